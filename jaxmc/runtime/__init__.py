@@ -1,0 +1,1 @@
+"""How work is run: random streams, control flow, batching, progress and argument checks."""

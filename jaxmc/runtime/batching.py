@@ -1,0 +1,162 @@
+"""Mapping a function over many rows: in `vmap` blocks, on every core, or across a mesh of devices."""
+
+import dataclasses
+import functools
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxmc.runtime import progress
+from jaxmc.runtime.control import is_traced, stage
+from jaxmc.runtime.pytrees import length, take
+
+CHUNK = 2048  # rows that share one random stream, and rows per call from Python
+WORTH_A_THREAD = 2e-4  # seconds per call; below this the interpreter lock eats the gain
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How rows are processed. It affects time and memory, never which random numbers are used."""
+
+    block: int  # rows per vmap
+    mesh: Mesh | None = None
+    threads: bool = True  # off for models that call back into Python, whose code need not be thread-safe
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def default_block(footprint: int) -> int:
+    """A power of two that keeps the largest array (`footprint` numbers a row) in cache, or a GPU full."""
+    numbers, most = (2**20, 1024) if on_cpu() else (2**26, 65_536)
+    return min(most, 1 << max(0, (numbers // max(footprint, 1)).bit_length() - 1))
+
+
+def flat_mesh(mesh: Any) -> Mesh | None:
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((2,), ('draws',)), not {mesh!r}.")
+    return Mesh(mesh.devices.reshape(-1), ("rows",))
+
+
+def _pad(rows: Any, size: int, xp: Any = jnp) -> Any:
+    """Repeat the last row, which is known to be a safe input."""
+
+    def pad(leaf: Any) -> Any:
+        return leaf if len(leaf) == size else xp.concatenate([leaf, xp.repeat(leaf[-1:], size - len(leaf), axis=0)])
+
+    return jax.tree.map(pad, rows)
+
+
+def sharded(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh | None) -> Any:
+    """`function(shared, rows)`, with the rows dealt out to the devices and the output gathered on all of them."""
+    if mesh is None:
+        return function(shared, rows)
+
+    def on_device(shared: Any, rows: Any) -> Any:
+        return jax.lax.all_gather(function(shared, rows), "rows", tiled=True)
+
+    size = length(rows)
+    specs = (PartitionSpec(), PartitionSpec("rows"))
+    spread = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
+    return take(spread(shared, _pad(rows, size + -size % mesh.size)), slice(size))
+
+
+def _in_blocks(function: Callable[[Any], Any], rows: Any, block: int) -> Any:
+    size = length(rows)
+    num_blocks = -(-size // block)
+    if num_blocks == 1:
+        return jax.vmap(function)(rows)
+    # Padding, unlike a remainder block, keeps the function from being compiled twice.
+    block = -(-size // num_blocks)
+    blocks = jax.tree.map(lambda leaf: leaf.reshape(num_blocks, block, *leaf.shape[1:]), _pad(rows, num_blocks * block))
+    output = jax.lax.map(jax.vmap(function), blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(num_blocks * block, *leaf.shape[2:])[:size], output)
+
+
+@stage("plan")
+def _map_compiled(function: Any, rows: Any, plan: Plan) -> Any:
+    return sharded(functools.partial(_in_blocks, block=plan.block), function, rows, plan.mesh)
+
+
+@stage("block")
+def _map_piece(function: Any, rows: Any, needed: Any, block: int) -> Any:
+    """Map the blocks that hold the first `needed` rows. One compilation serves every number of rows."""
+    size, batched = length(rows), jax.vmap(function)
+    if block == size:
+        return batched(rows)
+
+    def window(start: Any) -> Any:
+        return batched(jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, block), rows))
+
+    def fill(index: jax.Array, output: Any) -> Any:
+        write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * block, axis=0)
+        return jax.tree.map(write, output, window(index * block))
+
+    window = jax.jit(window)  # traced once for its shapes and for the loop
+    shapes = jax.eval_shape(window, jnp.zeros((), int))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), shapes)
+    return jax.lax.fori_loop(jnp.zeros((), int), -(-needed // block), fill, empty)
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """JAX adopts memory that is aligned to 64 bytes without copying it."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def _num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_rows(function: jax.tree_util.Partial, rows: Any, plan: Plan, piece: int = CHUNK) -> Any:
+    """Apply `function` to each row. A direct call on a CPU works in pieces, on threads, and returns NumPy arrays."""
+    if plan.mesh is not None or not on_cpu() or is_traced(function, rows):
+        return _map_compiled(function, rows, plan)
+    size, block, x64 = length(rows), min(plan.block, piece), jax.config.jax_enable_x64
+    piece -= piece % block
+    rows = jax.tree.map(np.asarray, rows)
+
+    def compute(start: int) -> Any:
+        part = take(rows, slice(start, start + piece))
+        return _map_piece(function, _pad(part, piece, np), length(part), block)
+
+    first = compute(0)
+    if is_traced(first):  # the function closes over a traced value
+        return _map_compiled(function, rows, plan)
+    if size <= piece:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], first)
+    output = jax.tree.map(lambda leaf: _aligned_empty((size, *leaf.shape[1:]), leaf.dtype), first)
+
+    def store(start: int, values: Any) -> int:
+        for whole, part in zip(jax.tree.leaves(output), jax.tree.leaves(values), strict=True):
+            whole[start : start + piece] = np.asarray(part)[: size - start]
+        return min(piece, size - start)
+
+    def work(start: int) -> int:
+        with jax.enable_x64(x64):  # the setting is local to a thread when it was made by a context manager
+            return store(start, compute(start))
+
+    with progress.task("evaluating", size) as advance:
+        began = time.perf_counter()
+        advance(store(0, first))
+        advance(work(piece))
+        worthwhile = plan.threads and size > 3 * piece and time.perf_counter() - began > 2 * WORTH_A_THREAD
+        pool = ThreadPoolExecutor(min(_num_cores(), 8))
+        try:
+            for finished in (pool.map if worthwhile else map)(work, range(2 * piece, size, piece)):
+                advance(finished)
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return output

@@ -1,0 +1,76 @@
+"""Control flow that is compiled under `jit` or `vmap`, and driven from Python in a direct call.
+
+A direct call runs as a sequence of compiled *stages*. Stages are shared between samplers, a branch that is not
+taken is never compiled, and Python regains control often enough to draw a progress bar or to see Ctrl-C.
+Array arithmetic belongs inside stages: outside, each operation would be compiled on its own.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.runtime import progress
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def stage(*static_names: str, donate: tuple[str, ...] = ()) -> Callable[[F], F]:
+    """Compile a function, with matrix products at full precision (GPUs round float32 ones by default)."""
+
+    def decorate(function: F) -> F:
+        @functools.wraps(function)
+        def precise(*args: Any, **kwargs: Any) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        return cast(F, jax.jit(precise, static_argnames=static_names, donate_argnames=donate))
+
+    return decorate
+
+
+def driver(*static_names: str) -> Callable[[F], F]:
+    """Mark a function that chains stages. With traced inputs it is itself one cached, compiled program."""
+
+    def decorate(function: F) -> F:
+        compiled = jax.jit(function, static_argnames=static_names)
+
+        @functools.wraps(function)
+        def run(*args: Any, **kwargs: Any) -> Any:
+            return (compiled if is_traced(args, kwargs) else function)(*args, **kwargs)
+
+        return cast(F, run)
+
+    return decorate
+
+
+def repeat(body: Callable[[Any, T], T], state: T, budget: int, label: str | None = None) -> T:
+    """Apply `body(index, state)` until `state.done` holds everywhere, at most `budget` times."""
+    index = 0
+    with progress.task(label) as advance:
+        while index < budget and not is_traced(state):
+            if jax.device_get(cast(Any, state).done).all():
+                return state
+            state = body(index, state)
+            index += 1
+            advance(1)
+    if index == budget:
+        return state
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < budget) & ~jnp.all(cast(Any, carry[1]).done),
+        lambda carry: (carry[0] + 1, body(*carry)),
+        (index, state),
+    )[1]
+
+
+def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if is_traced(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()

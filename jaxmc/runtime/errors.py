@@ -1,0 +1,33 @@
+"""The two ways in which a run reports that it went wrong."""
+
+from typing import Any
+
+
+class ReliabilityWarning(UserWarning):
+    """Draws exist but cannot be trusted. The message gives each reason with its remedy.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jaxmc.ReliabilityWarning)  # stop at the first doubtful fit
+        ...     result = jaxmc.sample(key, target)
+    """
+
+
+class SamplingError(RuntimeError):
+    """There is no full set of draws, or `check()` was called on an unreliable result.
+
+    Attributes:
+        result: What was drawn. Missing draws are NaN, or the smallest integer at integer sites.
+
+    Examples:
+        >>> try:
+        ...     jaxmc.rejection(key, target, 1_000, max_proposals=100)
+        ... except jaxmc.SamplingError as error:
+        ...     print(error.result.reliable)
+        False
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result

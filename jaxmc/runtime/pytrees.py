@@ -1,0 +1,65 @@
+"""Immutable records that pass through JAX transformations."""
+
+import dataclasses
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """A field that is part of the compiled program rather than an input to it."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Record:
+    """Subclasses become frozen dataclasses and pytrees."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=cls.__repr__ is object.__repr__)(cls)
+        jax.tree_util.register_dataclass(cls)
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def select(condition: Any, chosen: T, other: T) -> T:
+    """`where` over pytrees, with `condition` lined up with each leaf's leading axes."""
+
+    def pick(left: Any, right: Any) -> jax.Array:
+        trailing = (1,) * (jnp.ndim(left) - jnp.ndim(condition))
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + trailing), left, right)
+
+    return jax.tree.map(pick, chosen, other)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def length(tree: Any) -> int:
+    return jax.tree.leaves(tree)[0].shape[0]
+
+
+def float_type() -> Any:
+    return jax.dtypes.canonicalize_dtype(float)
+
+
+def as_columns(tree: Any) -> jax.Array:
+    """Leaves with a shared leading axis, side by side as one float matrix."""
+    leaves = [leaf.reshape(len(leaf), -1).astype(float_type()) for leaf in jax.tree.leaves(tree)]
+    return jnp.concatenate(leaves, axis=1)
+
+
+def from_columns(columns: jax.Array, like: Any) -> Any:
+    """Give the last axis of `columns` the structure of one row of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    parts, start = [], 0
+    for leaf in leaves:
+        stop = start + leaf.size // len(leaf)
+        parts.append(columns[..., start:stop].reshape(columns.shape[:-1] + leaf.shape[1:]))
+        start = stop
+    return structure.unflatten(parts)

@@ -1,0 +1,92 @@
+"""Random numbers, from Philox streams derived from the user's key.
+
+A stream is the two words of a Philox key. Philox is about three times quicker on a CPU than the default generator,
+and it makes any two distinct keys independent. So `fork` need only scramble, which compiles in a fraction of the
+time that each `jax.random.split` takes.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.runtime.pytrees import float_type
+
+Stream = jax.Array
+
+
+def _scramble(word: jax.Array) -> jax.Array:
+    """A bijection of 32-bit words in which each input bit affects every output bit (MurmurHash3's constants)."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+@jax.jit
+def fork(stream: Stream, label: Any) -> Stream:
+    """An independent stream for each integer `label`: four Feistel rounds keyed by it."""
+    left, right = stream[0], stream[1]
+    salt = _scramble(jnp.asarray(label).astype(jnp.uint32) + np.uint32(0x9E3779B9))
+    for number in range(4):
+        left, right = right, left ^ _scramble(right + salt * np.uint32(2 * number + 1) + np.uint32(number + 1))
+    return jnp.stack([left, right])
+
+
+@jax.jit
+def _absorb(key: jax.Array) -> Stream:
+    words = jax.random.key_data(key)
+    stream = fork(jnp.resize(words, 2), 0)
+    for word in words[2:]:
+        stream = fork(stream, word)
+    return stream
+
+
+def from_key(key: Any) -> Stream:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not typed and (dtype != np.uint32 or not shape):
+        raise TypeError(f"key must be a PRNG key such as jax.random.key(0), not {type(key).__name__} {key!r:.40}.")
+    if key.ndim != (0 if typed else 1):
+        raise ValueError(f"key must be a single key, but has shape {shape}. Use jax.vmap for a batch of keys.")
+    return _absorb(key)
+
+
+def as_key(stream: Stream) -> jax.Array:
+    return jax.random.wrap_key_data(stream, impl="philox4x32")
+
+
+def bits(stream: Stream, shape: tuple[int, ...]) -> jax.Array:
+    """Random words. Each call site costs compilation time, so draw once and slice."""
+    return jax.random.bits(as_key(stream), shape, jnp.uint32)
+
+
+def to_uniform(words: jax.Array) -> jax.Array:
+    """Uniform strictly inside (0, 1), and exactly symmetric about a half."""
+    if float_type() == jnp.float64:
+        return (words.astype(jnp.float64) + 0.5) * 2.0**-32
+    return ((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def to_fine_uniform(high: jax.Array, low: jax.Array) -> jax.Array:
+    """Uniform on (0, 1] with 64 bits of resolution near zero, so that tiny probabilities are met fairly."""
+    return (high.astype(float_type()) + (low.astype(float_type()) + 0.5) * 2.0**-32) * 2.0**-32
+
+
+def to_normal(words: jax.Array) -> jax.Array:
+    """Standard normal noise for proposals. It is made in float32, several times quicker, and is exactly symmetric."""
+    centred = ((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
+    return (2**0.5 * jax.lax.erf_inv(centred)).astype(float_type())
+
+
+def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> jax.Array:
+    return to_uniform(bits(stream, shape))
+
+
+def normal(stream: Stream, shape: tuple[int, ...]) -> jax.Array:
+    return to_normal(bits(stream, shape))
+
+
+def log_uniform(stream: Stream, shape: tuple[int, ...]) -> jax.Array:
+    """Thresholds for `threshold <= log_ratio` tests. They are finite, so a zero density never passes."""
+    return jnp.log(to_fine_uniform(*bits(stream, (2, *shape))))

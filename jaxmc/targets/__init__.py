@@ -1,0 +1,1 @@
+"""Targets: the density to be sampled. Only this package runs NumPyro's handlers."""

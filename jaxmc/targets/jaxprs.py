@@ -1,0 +1,39 @@
+"""Questions about a traced program."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from jax.extend import core
+
+
+def _equations(equations: Iterable[Any]) -> Iterator[Any]:
+    for equation in equations:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner.eqns)
+
+
+def _downstream(jaxpr: Any, position: int) -> tuple[set[Any], list[Any]]:
+    reached, equations = {jaxpr.invars[position]}, []
+    for equation in jaxpr.eqns:
+        if any(not isinstance(var, core.Literal) and var in reached for var in equation.invars):
+            reached.update(equation.outvars)
+            equations.append(equation)
+    return reached, equations
+
+
+def outputs_that_depend_on(jaxpr: Any, position: int) -> list[bool]:
+    """It errs towards True: all outputs of a loop count as depending on all of its inputs."""
+    reached, _ = _downstream(jaxpr, position)
+    return [not isinstance(var, core.Literal) and var in reached for var in jaxpr.outvars]
+
+
+def largest_array(jaxpr: Any, position: int) -> int:
+    """The size of the largest array computed from an input, which is what `vmap` over it multiplies."""
+    equations = _equations(_downstream(jaxpr, position)[1])
+    return max((math.prod(getattr(var.aval, "shape", ())) for each in equations for var in each.outvars), default=1)
+
+
+def callbacks(jaxpr: Any) -> list[Any]:
+    return [equation for equation in _equations(jaxpr.eqns) if "callback" in equation.primitive.name]

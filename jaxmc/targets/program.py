@@ -1,0 +1,244 @@
+"""A model as pure functions of its data and one point or position."""
+
+import contextlib
+import functools
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import cloudpickle
+import jax
+import jax.numpy as jnp
+
+from jaxmc.runtime import streams
+from jaxmc.runtime.pytrees import float_type
+from jaxmc.runtime.streams import Stream
+from jaxmc.targets import densities, jaxprs, sites
+from jaxmc.targets.data import Template
+from jaxmc.targets.discovery import discover
+from jaxmc.targets.enumeration import marginal_log_density
+from jaxmc.targets.fingerprints import fingerprint
+from jaxmc.targets.handlers import Chooser, Message, at_step, execute, is_factor, is_open, value_shape
+
+Values = dict[str, Any]
+Trace = dict[str, Message]
+
+
+class Evaluation(NamedTuple):
+    """Everything at one point. The compiler drops the parts that a caller leaves unused."""
+
+    log_density: jax.Array  # of the point, so with the Jacobian
+    log_prior: jax.Array  # likewise
+    log_jacobian: jax.Array
+    values: Values
+    terms: dict[str, jax.Array]
+
+
+def site_key(stream: Stream, site: Message, step: Any) -> jax.Array:
+    stream = streams.fork(stream, zlib.crc32(site["name"].encode()) >> 1)
+    return streams.as_key(stream if step is None else streams.fork(stream, step))
+
+
+class Program:
+    """The static half of a target. Programs are cached and compare by identity, which keys JAX's own caches."""
+
+    def __init__(self, model: Callable[..., Any], template: Template, eager: bool, data: Any) -> None:
+        self.model, self.template, self.eager = model, template.snapshot(), eager
+        self.reads = fingerprint(model)
+        self.shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), data)
+        self.dtype = float_type()
+        self.anatomy = discover(self.trace, self.shapes)
+        self.layout = self.anatomy.layout
+        self.evaluate = jax.jit(self._evaluate)
+        self.point_shape = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
+        jaxpr = self.evaluate.trace(self.point_shape, self.shapes).jaxpr.jaxpr
+        self.footprint = jaxprs.largest_array(jaxpr, 0)
+        callbacks = jaxprs.callbacks(jaxpr)
+        self.calls_python = bool(callbacks)
+        self.needs_loop = any(callback.params.get("vmap_method") is None for callback in callbacks)
+        self.evaluate = self._batchable(self.evaluate)
+        self.log_density = self._batchable(jax.jit(self._log_density))
+        self.unconstrain = self._batchable(jax.jit(self._unconstrain))
+        self.pointwise = self._batchable(jax.jit(self._pointwise))
+        self.draw_latents = self._batchable(jax.jit(self._draw_latents))
+        self.draw_observed = self._batchable(jax.jit(self._draw_observed))
+        self.observations = jax.jit(self._observations)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By value, so that a result opens where a script's or a notebook's model is not defined.
+        return _restore, (cloudpickle.dumps((self.model, self.template, self.eager, self.shapes)), self.dtype.itemsize)
+
+    def _batchable(self, function: Any) -> Any:
+        return jax.custom_batching.sequential_vmap(function) if self.needs_loop else function
+
+    @contextlib.contextmanager
+    def _tracing(self) -> Iterator[None]:
+        unchanged = fingerprint(self.model) == self.reads
+        folding = jax.ensure_compile_time_eval() if self.eager else contextlib.nullcontext()
+        with folding, jax.default_matmul_precision("highest"):
+            yield
+        if unchanged:  # what a model writes as it runs, such as a count of its calls, does not make it stale
+            self.reads = fingerprint(self.model)
+
+    def _call(self, data: Any) -> Callable[[], Any]:
+        args, kwargs = self.template.fill(data)
+        return functools.partial(self.model, *args, **kwargs)
+
+    def trace(self, data: Any, choose: Chooser, key: Any = None) -> Trace:
+        with self._tracing():
+            return execute(self._call(data), choose, key)
+
+    def _trace_with(self, data: Any, choose: Chooser) -> Trace:
+        """`choose` gives the latents. Sites that are summed out get a placeholder, on which no output depends."""
+
+        def choose_latent(site: Message, step: Any) -> Any:
+            if not is_open(site):
+                return None
+            if site["name"] in self.anatomy.enumerated:
+                return sites.constrain(site["fn"].support, jnp.zeros(value_shape(site)))
+            return choose(site, step)
+
+        return self.trace(data, choose_latent)
+
+    def _trace_at(self, data: Any, values: Values) -> Trace:
+        return self._trace_with(data, lambda site, step: at_step(values[site["name"]], step))
+
+    def _trace_point(self, data: Any, free: Values) -> Trace:
+        def choose(site: Message, step: Any) -> Any:
+            return sites.constrain(site["fn"].support, at_step(free[site["name"]], step))
+
+        return self._trace_with(data, choose)
+
+    def _total(self, data: Any, trace: Trace, trusted: bool) -> tuple[jax.Array, dict[str, jax.Array]]:
+        """The log joint density and its terms. `trusted` latents are inside their supports by construction."""
+        latents = {site.name: trace[site.name]["value"] for site in self.layout.sites}
+        with self._tracing():
+            terms = {
+                name: jnp.sum(densities.site_terms(site, not (trusted and name in latents))).astype(self.dtype)
+                for name, site in trace.items()
+                if site["type"] == "sample"
+            }
+            if self.anatomy.enumerated:
+                return marginal_log_density(self._call(data), latents, self.anatomy).astype(self.dtype), terms
+        return functools.reduce(jnp.add, terms.values()), terms
+
+    def _outputs(self, trace: Trace) -> Values:
+        def cast(value: Any, like: Any) -> jax.Array:
+            return jnp.asarray(value).astype(like.dtype)
+
+        return {name: jax.tree.map(cast, trace[name]["value"], like) for name, like in self.anatomy.outputs.items()}
+
+    def _evaluate(self, point: jax.Array, data: Any) -> Evaluation:
+        # A non-finite point stands for a value outside the support. The model is spared from seeing it.
+        finite = jnp.isfinite(point)
+        free = self.layout.split(jnp.where(finite, point, 0))
+        trace = self._trace_point(data, free)
+        total, terms = self._total(data, trace, trusted=True)
+        jacobian = prior = jnp.zeros((), self.dtype)
+        for latent in self.layout.sites:
+            site = trace[latent.name]
+            change = sites.log_jacobian(site["fn"].support, free[latent.name], site["value"])
+            if latent.used is not None and not latent.discrete:
+                change = jnp.where(densities.is_counted(site["fn"]), change.reshape(*site["fn"].batch_shape, -1).sum(-1), 0)
+            elif latent.used is not None:
+                missing = jnp.zeros(free[latent.name].size, bool).at[jnp.array(latent.used, int)].set(True)
+                actual = sites.unconstrain(site["fn"].support, site["value"])
+                change = jnp.where(missing & (actual != jnp.round(free[latent.name])).ravel(), -jnp.inf, 0)
+            jacobian += jnp.sum(change)
+            prior += jnp.sum(densities.log_prob(site["fn"], site["value"], check_support=False))
+        inside = jnp.all(finite) & (jacobian != -jnp.inf)
+        total, prior = (jnp.where(inside, value + jacobian, -jnp.inf) for value in (total, prior))
+        return Evaluation(total, prior, jacobian, self._outputs(trace), terms)
+
+    def _inside(self, trace: Trace) -> jax.Array:
+        latents = (trace[site.name] for site in self.layout.sites)
+        outside = [jnp.any(densities.outside_support(site["fn"], densities.numeric(site["value"]))) for site in latents]
+        return ~jnp.any(jnp.stack(outside))
+
+    def _log_density(self, values: Values, data: Any) -> jax.Array:
+        trace = self._trace_at(data, values)
+        return jnp.where(self._inside(trace), self._total(data, trace, trusted=True)[0], -jnp.inf)
+
+    def _point_of(self, trace: Trace) -> jax.Array:
+        latents = (trace[site.name] for site in self.layout.sites)
+        return self.layout.join({site["name"]: sites.unconstrain(site["fn"].support, site["value"]) for site in latents})
+
+    def _unconstrain(self, values: Values, data: Any) -> jax.Array:
+        trace = self._trace_at(data, values)
+        return jnp.where(self._inside(trace), self._point_of(trace), jnp.nan)
+
+    def _pointwise(self, values: Values, data: Any) -> Values:
+        trace = self._trace_at(data, values)
+        return {name: densities.site_terms(trace[name]) for name in self.anatomy.observed + self.anatomy.factors}
+
+    def _draw_latents(self, stream: Stream, fallback: jax.Array, data: Any) -> jax.Array:
+        """A point from the prior. Sites that cannot be drawn from take their coordinates from `fallback`."""
+        free, improper = self.layout.split(fallback), {site.name for site in self.layout.sites if site.improper}
+
+        def choose(site: Message, step: Any) -> Any:
+            if site["name"] not in improper:
+                with contextlib.suppress(NotImplementedError):
+                    return site["fn"].sample(site_key(stream, site, step), site["kwargs"]["sample_shape"])
+            return sites.constrain(site["fn"].support, at_step(free[site["name"]], step))
+
+        return self._point_of(self._trace_with(data, choose))
+
+    @functools.cached_property
+    def undrawable(self) -> tuple[str, ...]:
+        """Latent sites whose prior cannot serve as a proposal."""
+        names = {site.name for site in self.layout.sites if site.improper} | set(self.anatomy.tied_to_enumerated)
+
+        def choose(site: Message, step: Any) -> Any:
+            try:
+                return site["fn"].sample(jax.random.key(0), site["kwargs"]["sample_shape"])
+            except NotImplementedError:
+                names.add(site["name"])
+                support = site["fn"].support
+                return sites.constrain(support, jnp.zeros(sites.free_shape(support, value_shape(site))))
+
+        jax.eval_shape(lambda data: self._outputs(self._trace_with(data, choose)), self.shapes)
+        return tuple(sorted(names))
+
+    def _draw_observed(self, stream: Stream, values: Values, data: Any) -> Values:
+        """New values for the observed sites, and for the latents that `values` lacks."""
+
+        def choose(site: Message, step: Any) -> Any:
+            name, distribution = site["name"], site["fn"]
+            if name in values:
+                return at_step(values[name], step)
+            if is_factor(site) or not (is_open(site) or site["is_observed"]):
+                return None
+            shape = jnp.broadcast_shapes(value_shape(site), () if is_open(site) else jnp.shape(site["value"]))
+            return distribution.expand(shape[: len(shape) - distribution.event_dim]).sample(site_key(stream, site, step))
+
+        trace = self.trace(data, choose)
+        return self._outputs(trace) | {name: trace[name]["value"] for name in self.anatomy.observed}
+
+    def _observations(self, point: jax.Array, data: Any) -> dict[str, tuple[jax.Array, ...]]:
+        """For each observed site: its value, and which entries are missing, impossible, and counted."""
+        trace, found = self._trace_point(data, self.layout.split(point)), {}
+        for name in self.anatomy.observed:
+            distribution, value = trace[name]["fn"], densities.numeric(trace[name]["value"])
+            impossible = name in self.anatomy.fixed_support and densities.outside_support(distribution, value)
+            flags = densities.is_missing(distribution, value), impossible, densities.is_counted(distribution)
+            found[name] = (trace[name]["value"], *flags)
+        return found
+
+    def scalar_bounds(self, data: Any) -> tuple[Any, Any]:
+        trace = self._trace_point(data, self.layout.split(jnp.zeros(1, self.dtype)))
+        return densities.bounds(trace[self.layout.sites[0].name]["fn"].support)
+
+    @functools.cached_property
+    def differentiable(self) -> bool:
+        if self.layout.has_discrete or self.needs_loop:
+            return False
+        try:
+            jax.eval_shape(jax.grad(lambda *args: self.evaluate(*args).log_density), self.point_shape, self.shapes)
+        except (ValueError, TypeError, NotImplementedError):  # a callback, a while_loop or a primitive with no rule
+            return False
+        return True
+
+
+def _restore(payload: bytes, float_bytes: int) -> Program:
+    with jax.enable_x64(float_bytes == 8):
+        return Program(*cloudpickle.loads(payload))

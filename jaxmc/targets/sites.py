@@ -1,0 +1,113 @@
+"""Latent sites, and the flat vector of unconstrained coordinates (a *point*) that samplers see in their place.
+
+A discrete site's value is its coordinate, rounded. The density is thus constant over each integer's cell, and its
+integral over points equals the sum over integers.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import biject_to, constraints
+
+from jaxmc.runtime.pytrees import float_type
+from jaxmc.targets.densities import bounds, elementwise
+
+
+def _is_multinomial(support: Any) -> bool:
+    return isinstance(elementwise(support), constraints.multinomial)
+
+
+def free_shape(support: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    if support.is_discrete:
+        return (*shape[:-1], shape[-1] - 1) if _is_multinomial(support) else shape
+    return tuple(biject_to(support).inverse_shape(shape))
+
+
+def constrain(support: Any, free: jax.Array) -> jax.Array:
+    if not support.is_discrete:
+        return biject_to(support)(free)
+    # The model only ever sees valid integers; `log_jacobian` gives the others zero density.
+    if _is_multinomial(support):
+        total = jnp.asarray(elementwise(support).upper_bound)[..., None]
+        running = jnp.minimum(jnp.cumsum(jnp.maximum(jnp.round(free), 0), axis=-1), total)
+        ends = jnp.broadcast_to(total, (*free.shape[:-1], 1)).astype(running.dtype)
+        return jnp.diff(running, prepend=0, append=ends).astype(int)
+    return jnp.clip(jnp.round(free), *bounds(support)).astype(int)
+
+
+def unconstrain(support: Any, value: jax.Array) -> jax.Array:
+    value = jnp.asarray(value).astype(float_type())
+    if support.is_discrete:
+        return value[..., :-1] if _is_multinomial(support) else value
+    return biject_to(support).inv(value)
+
+
+def log_jacobian(support: Any, free: jax.Array, value: jax.Array) -> jax.Array:
+    if support.is_discrete:
+        return jnp.where(jnp.all(unconstrain(support, value) == jnp.round(free)), 0.0, -jnp.inf)
+    return biject_to(support).log_abs_det_jacobian(free, value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Site:
+    name: str
+    shape: tuple[int, ...]
+    dtype: Any
+    free_shape: tuple[int, ...]
+    discrete: bool
+    bounded: bool  # its coordinates are logarithms or logits
+    improper: bool
+    limits: tuple[int, int] | None  # of a discrete site, when they are known while tracing
+    categorical: bool  # few values, or values with no order: proposed from a table of probabilities
+    used: tuple[int, ...] | None = None  # for obs_mask, the entries of the free array that are not observed
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.free_shape) if self.used is None else len(self.used)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each site lies in a point."""
+
+    sites: tuple[Site, ...]
+
+    @functools.cached_property
+    def size(self) -> int:
+        return sum(site.size for site in self.sites)
+
+    def split(self, point: jax.Array) -> dict[str, jax.Array]:
+        parts, start = {}, 0
+        for site in self.sites:
+            part = point[start : start + site.size]
+            if site.used is not None:
+                part = jnp.zeros(math.prod(site.free_shape), point.dtype).at[np.array(site.used, int)].set(part)
+            parts[site.name] = part.reshape(site.free_shape)
+            start += site.size
+        return parts
+
+    def join(self, parts: dict[str, Any]) -> jax.Array:
+        flat = [(jnp.ravel(parts[site.name]).astype(float_type()), site.used) for site in self.sites]
+        return jnp.concatenate([part if used is None else part[np.array(used, int)] for part, used in flat])
+
+    def per_coordinate(self, attribute: str) -> np.ndarray:
+        return np.repeat([getattr(site, attribute) for site in self.sites], [site.size for site in self.sites])
+
+    def indices(self, attribute: str, value: bool = True) -> np.ndarray:
+        return np.flatnonzero(self.per_coordinate(attribute) == value)
+
+    @property
+    def categories(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest value and the number of values of each categorical coordinate."""
+        limits = [site.limits for site in self.sites if site.categorical for _ in range(site.size)]
+        low, high = np.array(limits, np.int32).reshape(-1, 2).T
+        return low, high - low + 1
+
+    @property
+    def has_discrete(self) -> bool:
+        return any(site.discrete for site in self.sites)

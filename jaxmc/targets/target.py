@@ -1,0 +1,107 @@
+"""The density to be sampled, with its data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxmc.runtime.batching import Plan, map_rows
+from jaxmc.runtime.pytrees import Record, static
+from jaxmc.targets.program import Evaluation, Program, Values
+from jaxmc.targets.sites import Layout
+
+
+class Target(Record):
+    """An unnormalised density with its data, made by `from_numpyro` or `from_log_density`.
+
+    It is a pytree whose leaves are the data, so new data of the same shape need no new compilation.
+
+    Examples:
+        >>> bowl = jaxmc.from_log_density(lambda x: -jnp.sum(x**2), jnp.zeros(2))
+        >>> float(bowl.log_density(jnp.ones(2)))
+        -2.0
+    """
+
+    data: tuple[Any, ...]
+    guess: Values | None  # from_log_density's start
+    program: Program = static()
+    plan: Plan = static()
+    # For from_log_density, the position's pytree structure and the names of its leaves.
+    structure: tuple[Any, tuple[str, ...]] | None = static(default=None)
+
+    def __repr__(self) -> str:
+        return f"Target({', '.join(f'{site.name}: {site.dtype}{list(site.shape)}' for site in self.layout.sites)})"
+
+    def log_density(self, position: Any) -> jax.Array:
+        """The log density at one position, on the model's own scale and without any Jacobian.
+
+        It is -inf outside the support, and NaN where a distribution's parameters are invalid. Entries for
+        deterministic sites are ignored.
+
+        Raises:
+            ValueError: If `position` lacks a latent site or has the wrong shape.
+        """
+        return self.program.log_density(self.latents(position), self.data)
+
+    @property
+    def layout(self) -> Layout:
+        return self.program.layout
+
+    @property
+    def has_evidence(self) -> bool:
+        return self.structure is not None or not any(site.improper for site in self.layout.sites)
+
+    def named(self, position: Any, argument: str = "position") -> Values:
+        """A position, or a pytree like it, as a dict by site name."""
+        if self.structure is None:
+            if not isinstance(position, dict):
+                raise TypeError(f"{argument} must be a dict by site name, with the sites of {self}.")
+            return position
+        structure, names = self.structure
+        try:
+            return dict(zip(names, structure.flatten_up_to(position), strict=True))
+        except ValueError:
+            raise ValueError(f"{argument} must have the structure of the target's start, {structure}.") from None
+
+    def position(self, values: Values) -> Any:
+        """The inverse of `named`."""
+        return values if self.structure is None else self.structure[0].unflatten([values[n] for n in self.structure[1]])
+
+    def latents(self, position: Any, argument: str = "position", leading: tuple[int, ...] = ()) -> Values:
+        """The latent sites of `position` by name, checked against their shapes after the `leading` axes."""
+        values, found = self.named(position, argument), {}
+        for site in self.layout.sites:
+            if site.name not in values:
+                raise ValueError(f"{argument} has no value for the latent site {site.name!r}.")
+            value = values[site.name]
+            value = value if isinstance(value, jax.Array | np.ndarray) else jnp.asarray(value)
+            if value.shape != leading + site.shape:
+                raise ValueError(f"{argument} has shape {value.shape} at site {site.name!r}, not {leading + site.shape}.")
+            found[site.name] = value if site.discrete else value.astype(self.program.dtype)
+        return found
+
+    def at(self, point: jax.Array) -> Evaluation:
+        return self.program.evaluate(point, self.data)
+
+    def density_at(self, point: jax.Array) -> jax.Array:
+        return self.at(point).log_density
+
+    def values_at(self, point: jax.Array) -> Values:
+        return self.at(point).values
+
+    def latents_at(self, point: jax.Array) -> Values:
+        values = self.values_at(point)
+        return {site.name: values[site.name] for site in self.layout.sites}
+
+    def point_of(self, latents: Values) -> jax.Array:
+        """All NaN if a value is outside its support."""
+        return self.program.unconstrain(latents, self.data)
+
+    def map(self, method: Any, rows: Any, *shared: Any) -> Any:
+        """`method(target, *shared, row)` for each row, in blocks. `method` must be hashable by identity."""
+        return map_rows(Partial(method, self, *shared), rows, self.plan)
+
+    def densities(self, points: Any) -> jax.Array:
+        return self.map(Target.density_at, points)

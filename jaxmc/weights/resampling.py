@@ -1,0 +1,138 @@
+"""Resampling schemes, on one exact running total of the expected numbers of copies.
+
+A float32 cumulative sum stalls after a few million terms, and then favours some regions and draws zero weights.
+Here the total is held as a whole part and a 32-bit fraction, which add without rounding.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.runtime import arguments, streams
+from jaxmc.runtime.control import is_traced, stage
+from jaxmc.runtime.streams import Stream
+from jaxmc.weights.arithmetic import checked, drop_nan, probabilities
+
+SCHEMES = ("systematic", "stratified", "residual", "multinomial", "without_replacement")
+OVERSHOOT = 1 + 2e-6  # so that rounding cannot leave the total short of the number wanted
+
+
+def running_total(values: jax.Array) -> jax.Array:
+    """`cumsum`. On a CPU a plain loop compiles and runs several times quicker than XLA's tree of windows."""
+
+    def loop(values: jax.Array) -> jax.Array:
+        return jax.lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
+
+    return jax.lax.platform_dependent(values, cpu=loop, default=lambda values: jnp.cumsum(values, dtype=values.dtype))
+
+
+def _exact_totals(expected: jax.Array) -> tuple[jax.Array, jax.Array]:
+    whole = jnp.floor(expected)
+    steps = ((expected - whole) * 2.0**32).astype(jnp.uint32)
+    fractions = running_total(steps)  # wraps around each time that it passes a whole number
+    return running_total(whole.astype(jnp.int32) + (fractions < steps)), fractions
+
+
+def _owners(ends: jax.Array, num_samples: int) -> jax.Array:
+    """Slot j belongs to the first item whose running count of copies exceeds j."""
+    owners = running_total(jnp.zeros(num_samples, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True))
+    return jnp.minimum(owners, jnp.sum(ends < ends[-1], dtype=jnp.int32))
+
+
+def _independent(stream: Stream, expected: jax.Array, num_samples: int) -> jax.Array:
+    whole, fractions = _exact_totals(expected)
+    unit = jax.random.randint(streams.as_key(streams.fork(stream, 0)), (num_samples,), 0, whole[-1], jnp.int32)
+    within = streams.bits(streams.fork(stream, 1), (num_samples,))
+    depth = len(expected).bit_length()
+
+    def bisect(level: jax.Array, found: jax.Array) -> jax.Array:
+        ahead = found + (1 << (depth - 1 - level)).astype(jnp.int32)
+        last = jnp.minimum(ahead, len(expected)) - 1
+        passed = (whole[last] < unit) | ((whole[last] == unit) & (fractions[last] <= within))
+        return jnp.where(passed, ahead, found)
+
+    return jax.lax.fori_loop(0, depth, bisect, jnp.zeros(num_samples, jnp.int32))
+
+
+def inclusion_probabilities(log_weights: jax.Array, num_samples: int) -> jax.Array:
+    """min(1, c·w), with c such that they sum to `num_samples`."""
+    log_weights = drop_nan(log_weights)
+
+    def cap(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        rounds, chances, _ = state
+        certain = chances >= 1
+        rest = probabilities(jnp.where(certain, -jnp.inf, log_weights)) * (num_samples - jnp.sum(certain))
+        updated = jnp.where(certain, 1.0, jnp.nan_to_num(rest) * OVERSHOOT)
+        return rounds + 1, updated, jnp.any(updated > 1)
+
+    start = (0, jnp.zeros_like(log_weights), True)
+    return jax.lax.while_loop(lambda state: state[2] & (state[0] <= num_samples), cap, start)[1]
+
+
+@stage("num_samples", "scheme")
+def choose(stream: Stream, log_weights: jax.Array, num_samples: int, scheme: str = "systematic") -> jax.Array:
+    if scheme == "without_replacement":
+        expected = inclusion_probabilities(log_weights, num_samples)
+    else:
+        expected = probabilities(log_weights) * (num_samples * OVERSHOOT)
+    if scheme == "multinomial":
+        return _independent(stream, expected, num_samples)
+    if scheme == "residual":
+        ends = running_total(jnp.floor(expected).astype(jnp.int32))
+        extra = _independent(stream, expected % 1, num_samples)
+        return jnp.where(jnp.arange(num_samples) < ends[-1], _owners(ends, num_samples), extra)
+    whole, fractions = _exact_totals(expected)
+    offsets = streams.bits(stream, (num_samples,))[whole] if scheme == "stratified" else streams.fork(stream, 0)[0]
+    return _owners(whole + (offsets < fractions), num_samples)
+
+
+def spread_out(stream: Stream, size: int) -> jax.Array:
+    """A permutation whose leading slices stride across the whole range, at a fraction of a shuffle's cost."""
+    stride = math.isqrt(size)
+    short, num_long = divmod(size, stride)
+    slot = jnp.arange(size, dtype=jnp.int32)
+    column = jnp.where(slot < num_long * (short + 1), slot // (short + 1), (slot - num_long) // short)
+    row = slot - column * short - jnp.minimum(column, num_long)
+    offset = (streams.fork(stream, 0)[0] % size).astype(jnp.int32)
+    return (row * stride + column + offset) % size
+
+
+def check_scheme(scheme: Any, num_samples: int, available: int) -> None:
+    if scheme not in SCHEMES:
+        raise ValueError(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {scheme!r}.")
+    if scheme == "without_replacement" and num_samples > available:
+        raise ValueError(
+            f"num_samples={num_samples} exceeds the {available} draws that scheme='without_replacement' can choose "
+            "from. Draw more proposals, or use another scheme."
+        )
+
+
+def resample(key: jax.Array, log_weights: Any, num_samples: int, *, scheme: str = "systematic") -> jax.Array:
+    """Choose indices so that index i appears num_samples · wᵢ / Σw times on average.
+
+    Args:
+        key: A PRNG key.
+        log_weights: A vector, with any additive constant.
+        num_samples: How many indices to return.
+        scheme: `"systematic"` (least noise), `"stratified"`, `"residual"`, `"multinomial"` (independent), or
+            `"without_replacement"`, which caps each expected count at one and is exact when none exceeds one.
+
+    Returns:
+        Integer indices. Only `"multinomial"` gives them in random order. A zero weight is never chosen.
+
+    Raises:
+        ValueError: If no weight is positive, or one is infinite. Under `jit` every index is -1 instead.
+
+    Examples:
+        >>> jaxmc.weights.resample(key, jnp.log(jnp.array([0.5, 0.0, 0.25, 0.25])), 4).tolist()
+        [0, 0, 2, 3]
+    """
+    stream, values = streams.from_key(key), checked(log_weights)
+    num_samples = arguments.count("num_samples", num_samples)
+    arguments.fits_in_memory("num_samples", 16 * num_samples)
+    concrete = scheme == "without_replacement" and not is_traced(values)
+    check_scheme(scheme, num_samples, int(jnp.sum(values > -jnp.inf)) if concrete else len(values))
+    indices = choose(stream, values, num_samples, scheme)
+    return jnp.where(jnp.isfinite(jnp.nanmax(values)), indices, -1) if is_traced(values) else indices

@@ -1,0 +1,74 @@
+"""A running summary of log weights, for samplers that cannot keep them all."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.runtime.pytrees import Record, float_type
+from jaxmc.weights.arithmetic import finite_only, finite_peak
+from jaxmc.weights.pareto import largest, tail_length
+
+
+class Tally(Record):
+    count: jax.Array
+    num_nan: jax.Array
+    num_infinite: jax.Array
+    mean: jax.Array  # of the weights, in units of the largest
+    squares: jax.Array  # sum of squared deviations from `mean`
+    top: jax.Array  # the largest log weights, descending
+
+    @classmethod
+    def empty(cls, round_size: int | None = None) -> "Tally":
+        """With a `round_size`, keep the tail that Pareto k needs; without, only the largest weight."""
+        none, zero = np.zeros((), np.int32), np.zeros((), float_type())
+        top = np.full(1 if round_size is None else tail_length(round_size) + 1, -np.inf, float_type())
+        return cls(*jax.device_put((none, none, none, zero, zero, top)))
+
+    def add(self, log_weights: jax.Array, size: jax.Array | int | None = None) -> "Tally":
+        """Take in the first `size` of `log_weights`, by default all."""
+        size = len(log_weights) if size is None else size
+        counted = jnp.arange(len(log_weights)) < size
+        log_weights = jnp.where(counted, log_weights, -jnp.inf)
+        finite = finite_only(log_weights)
+        joined = jnp.concatenate([self.top, finite])
+        top = jnp.max(joined, keepdims=True) if len(self.top) == 1 else largest(joined, len(self.top))[0]
+        rescale = jnp.exp(self.top[0] - finite_peak(top))
+        weights = jnp.exp(finite - finite_peak(top))
+        count = (self.count + size).astype(jnp.int32)
+        share = jnp.asarray(size, top.dtype) / count.astype(top.dtype)
+        mean = jnp.sum(weights) / size
+        gap = mean - rescale * self.mean
+        squares = jnp.sum(jnp.where(counted, weights - mean, 0) ** 2)
+        return Tally(
+            count=count,
+            num_nan=self.num_nan + jnp.sum(jnp.isnan(log_weights), dtype=jnp.int32),
+            num_infinite=self.num_infinite + jnp.sum(log_weights == jnp.inf, dtype=jnp.int32),
+            mean=rescale * self.mean + share * gap,
+            squares=rescale**2 * self.squares + squares + gap**2 * self.count * share,
+            top=top,
+        )
+
+    @property
+    def size(self) -> jax.Array:
+        return self.count.astype(self.mean.dtype)
+
+    @property
+    def log_mean(self) -> jax.Array:
+        return self.top[0] + jnp.log(self.mean)
+
+    @property
+    def log_total(self) -> jax.Array:
+        return self.log_mean + jnp.log(self.size)
+
+    @property
+    def relative_error(self) -> jax.Array:
+        """The standard error of `log_mean`."""
+        return jnp.sqrt(self.squares / self.size / (self.size - 1)) / self.mean
+
+    @property
+    def ess(self) -> jax.Array:
+        return self.size / (1 + self.squares / (self.size * self.mean**2))
+
+    @property
+    def largest_share(self) -> jax.Array:
+        return 1 / (self.size * self.mean)
