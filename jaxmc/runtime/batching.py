@@ -71,7 +71,7 @@ def sharded(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: M
     return take(spread(shared, _pad(rows, size + -size % mesh.size)), slice(size))
 
 
-def _in_blocks(function: Callable[[Any], Any], rows: Any, block: int) -> Any:
+def in_blocks(function: Callable[[Any], Any], rows: Any, block: int) -> Any:
     size = length(rows)
     num_blocks = -(-size // block)
     if num_blocks == 1:
@@ -85,7 +85,7 @@ def _in_blocks(function: Callable[[Any], Any], rows: Any, block: int) -> Any:
 
 @stage("plan")
 def _map_compiled(function: Any, rows: Any, plan: Plan) -> Any:
-    return sharded(functools.partial(_in_blocks, block=plan.block), function, rows, plan.mesh)
+    return sharded(functools.partial(in_blocks, block=plan.block), function, rows, plan.mesh)
 
 
 @stage("block")

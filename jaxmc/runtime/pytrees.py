@@ -1,6 +1,7 @@
 """Immutable records that pass through JAX transformations."""
 
 import dataclasses
+import math
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -18,8 +19,8 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 class Record:
     """Subclasses become frozen dataclasses and pytrees."""
 
-    def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, repr=cls.__repr__ is object.__repr__)(cls)
+    def __init_subclass__(cls, kw_only: bool = False) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, kw_only=kw_only, repr=cls.__repr__ is object.__repr__)(cls)
         jax.tree_util.register_dataclass(cls)
 
     def _replace(self, **changes: Any) -> Self:
@@ -59,7 +60,7 @@ def from_columns(columns: jax.Array, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
     parts, start = [], 0
     for leaf in leaves:
-        stop = start + leaf.size // len(leaf)
+        stop = start + math.prod(leaf.shape[1:])
         parts.append(columns[..., start:stop].reshape(columns.shape[:-1] + leaf.shape[1:]))
         start = stop
     return structure.unflatten(parts)

@@ -33,6 +33,10 @@ def fork(stream: Stream, label: Any) -> Stream:
     return jnp.stack([left, right])
 
 
+def forks(stream: Stream, count: int) -> Stream:
+    return jax.vmap(fork, (None, 0))(stream, jnp.arange(count))
+
+
 @jax.jit
 def _absorb(key: jax.Array) -> Stream:
     words = jax.random.key_data(key)

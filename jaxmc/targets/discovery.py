@@ -131,7 +131,9 @@ def discover(run: Callable[..., dict[str, Message]], data: Any) -> Anatomy:
 
     def depending_on(position: int) -> dict[str, set[str]]:
         flags = jax.tree.structure(shapes).unflatten(jaxprs.outputs_that_depend_on(traced.jaxpr, position))
-        return {kind: {name for name, on in by_site.items() if any(jax.tree.leaves(on))} for kind, by_site in flags.items()}
+        return {
+            kind: {name for name, on in by_site.items() if any(jax.tree.leaves(on))} for kind, by_site in flags.items()
+        }
 
     on_latent, on_enumerated, on_key = map(depending_on, range(3))
     latents = {site.name: site for site in found["sites"]}

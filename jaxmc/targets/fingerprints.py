@@ -4,6 +4,7 @@ JAX caches by a function's identity. A model that reads a global `y` would go on
 """
 
 import dataclasses
+import dis
 import functools
 import hashlib
 import types
@@ -34,9 +35,10 @@ def is_pandas(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] == "pandas" and hasattr(value, "to_numpy")
 
 
+@functools.lru_cache(maxsize=1024)
 def _global_names(code: types.CodeType) -> set[str]:
     nested = (_global_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
-    return set(code.co_names).union(*nested)
+    return {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}.union(*nested)
 
 
 def _read_by(function: types.FunctionType) -> list[Any]:

@@ -1,10 +1,13 @@
 """Questions about a traced program."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from jax.extend import core
+
+from jaxmc.targets.fingerprints import fingerprint
 
 
 def _equations(equations: Iterable[Any]) -> Iterator[Any]:
@@ -37,3 +40,9 @@ def largest_array(jaxpr: Any, position: int) -> int:
 
 def callbacks(jaxpr: Any) -> list[Any]:
     return [equation for equation in _equations(jaxpr.eqns) if "callback" in equation.primitive.name]
+
+
+def same(first: Any, second: Any) -> bool:
+    """Whether two closed jaxprs compute the same thing, the addresses of Python objects aside."""
+    texts = {re.sub("0x[0-9a-f]+", "", str(each)) for each in (first, second)}
+    return len(texts) == 1 and fingerprint(list(first.consts)) == fingerprint(list(second.consts))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import jax
 import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
 
 from jaxmc.runtime import streams
 from jaxmc.runtime.pytrees import float_type
@@ -49,27 +50,61 @@ class Program:
         self.dtype = float_type()
         self.anatomy = discover(self.trace, self.shapes)
         self.layout = self.anatomy.layout
-        self.evaluate = jax.jit(self._evaluate)
-        self.point_shape = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
-        jaxpr = self.evaluate.trace(self.point_shape, self.shapes).jaxpr.jaxpr
-        self.footprint = jaxprs.largest_array(jaxpr, 0)
-        callbacks = jaxprs.callbacks(jaxpr)
+        self.point_shape = point = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
+        self.traces: dict[Any, tuple[Any, Any]] = {}
+        self.jaxpr = self._trace_once(self._evaluate, point)[0]
+        self.footprint = jaxprs.largest_array(self.jaxpr.jaxpr, 0)
+        callbacks = jaxprs.callbacks(self.jaxpr.jaxpr)
         self.calls_python = bool(callbacks)
         self.needs_loop = any(callback.params.get("vmap_method") is None for callback in callbacks)
-        self.evaluate = self._batchable(self.evaluate)
-        self.log_density = self._batchable(jax.jit(self._log_density))
-        self.unconstrain = self._batchable(jax.jit(self._unconstrain))
-        self.pointwise = self._batchable(jax.jit(self._pointwise))
-        self.draw_latents = self._batchable(jax.jit(self._draw_latents))
-        self.draw_observed = self._batchable(jax.jit(self._draw_observed))
-        self.observations = jax.jit(self._observations)
+
+        integer, stream = jax.dtypes.canonicalize_dtype(int), jax.ShapeDtypeStruct((2,), jnp.uint32)
+        latents = {
+            s.name: jax.ShapeDtypeStruct(s.shape, integer if s.discrete else self.dtype) for s in self.layout.sites
+        }
+        self.evaluate = self._pure(self._evaluate, point)
+        self.log_density = self._pure(self._log_density, latents)
+        self.unconstrain = self._pure(self._unconstrain, latents)
+        self.outputs = self._pure(self._outputs_at, latents)
+        self.pointwise = self._pure(self._pointwise, latents)
+        self.observations = self._pure(self._observations, point)
+        self.scalar_bounds = self._pure(self._scalar_bounds)
+        self.draw_latents = self._pure(self._draw_latents, stream, point)
+        self.draw_observed = self._pure(self._draw_observed, stream, latents)
+        self.draw_everything = self._pure(self._draw_observed, stream, {})
+        # Plain ArviZ output has to work however the model's globals change from here on.
+        self._trace_once(self._log_density, latents)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # By value, so that a result opens where a script's or a notebook's model is not defined.
-        return _restore, (cloudpickle.dumps((self.model, self.template, self.eager, self.shapes)), self.dtype.itemsize)
+        self._require_current()
+        return _restore, (cloudpickle.dumps((self.model, self.template, self.eager, self.shapes)),)
 
-    def _batchable(self, function: Any) -> Any:
-        return jax.custom_batching.sequential_vmap(function) if self.needs_loop else function
+    def _trace_once(self, method: Any, *shapes: Any) -> tuple[Any, Any]:
+        key = method.__name__, jax.tree.structure(shapes)
+        if key not in self.traces:
+            self._require_current()
+            self.traces[key] = jax.make_jaxpr(method, return_shape=True)(*shapes, self.shapes)
+        return self.traces[key]
+
+    def _pure(self, method: Any, *shapes: Any) -> Any:
+        """`method(*inputs, data)`, for which the model's Python runs once, whatever transforms are applied."""
+
+        def call(*inputs: Any) -> Any:
+            jaxpr, outputs = self._trace_once(method, *shapes)
+            cast = jax.tree.map(lambda like, leaf: jnp.asarray(leaf).astype(like.dtype), (*shapes, self.shapes), inputs)
+            return jax.tree.structure(outputs).unflatten(jaxpr_as_fun(jaxpr)(*jax.tree.leaves(cast)))
+
+        return jax.jit(jax.custom_batching.sequential_vmap(call) if self.needs_loop else call)
+
+    def _require_current(self) -> None:
+        if self.traces and fingerprint(self.model) != self.reads:
+            present = jax.make_jaxpr(lambda *inputs: self._evaluate(*inputs))(self.point_shape, self.shapes)
+            if not jaxprs.same(present, self.jaxpr):
+                raise ValueError(
+                    "The model reads a global or enclosed variable that has changed since this target was made. Make "
+                    "the target again, or pass that variable as an argument."
+                )
 
     @contextlib.contextmanager
     def _tracing(self) -> Iterator[None]:
@@ -137,14 +172,7 @@ class Program:
         jacobian = prior = jnp.zeros((), self.dtype)
         for latent in self.layout.sites:
             site = trace[latent.name]
-            change = sites.log_jacobian(site["fn"].support, free[latent.name], site["value"])
-            if latent.used is not None and not latent.discrete:
-                change = jnp.where(densities.is_counted(site["fn"]), change.reshape(*site["fn"].batch_shape, -1).sum(-1), 0)
-            elif latent.used is not None:
-                missing = jnp.zeros(free[latent.name].size, bool).at[jnp.array(latent.used, int)].set(True)
-                actual = sites.unconstrain(site["fn"].support, site["value"])
-                change = jnp.where(missing & (actual != jnp.round(free[latent.name])).ravel(), -jnp.inf, 0)
-            jacobian += jnp.sum(change)
+            jacobian += sites.log_jacobian(site["fn"].support, free[latent.name], site["value"], latent.used)
             prior += jnp.sum(densities.log_prob(site["fn"], site["value"], check_support=False))
         inside = jnp.all(finite) & (jacobian != -jnp.inf)
         total, prior = (jnp.where(inside, value + jacobian, -jnp.inf) for value in (total, prior))
@@ -161,11 +189,16 @@ class Program:
 
     def _point_of(self, trace: Trace) -> jax.Array:
         latents = (trace[site.name] for site in self.layout.sites)
-        return self.layout.join({site["name"]: sites.unconstrain(site["fn"].support, site["value"]) for site in latents})
+        return self.layout.join(
+            {site["name"]: sites.unconstrain(site["fn"].support, site["value"]) for site in latents}
+        )
 
     def _unconstrain(self, values: Values, data: Any) -> jax.Array:
         trace = self._trace_at(data, values)
         return jnp.where(self._inside(trace), self._point_of(trace), jnp.nan)
+
+    def _outputs_at(self, values: Values, data: Any) -> Values:
+        return self._outputs(self._trace_at(data, values))
 
     def _pointwise(self, values: Values, data: Any) -> Values:
         trace = self._trace_at(data, values)
@@ -209,7 +242,9 @@ class Program:
             if is_factor(site) or not (is_open(site) or site["is_observed"]):
                 return None
             shape = jnp.broadcast_shapes(value_shape(site), () if is_open(site) else jnp.shape(site["value"]))
-            return distribution.expand(shape[: len(shape) - distribution.event_dim]).sample(site_key(stream, site, step))
+            return distribution.expand(shape[: len(shape) - distribution.event_dim]).sample(
+                site_key(stream, site, step)
+            )
 
         trace = self.trace(data, choose)
         return self._outputs(trace) | {name: trace[name]["value"] for name in self.anatomy.observed}
@@ -224,9 +259,10 @@ class Program:
             found[name] = (trace[name]["value"], *flags)
         return found
 
-    def scalar_bounds(self, data: Any) -> tuple[Any, Any]:
+    def _scalar_bounds(self, data: Any) -> jax.Array:
         trace = self._trace_point(data, self.layout.split(jnp.zeros(1, self.dtype)))
-        return densities.bounds(trace[self.layout.sites[0].name]["fn"].support)
+        ends = densities.bounds(trace[self.layout.sites[0].name]["fn"].support)
+        return jnp.stack([jnp.asarray(end, self.dtype).reshape(()) for end in ends])
 
     @functools.cached_property
     def differentiable(self) -> bool:
@@ -239,6 +275,10 @@ class Program:
         return True
 
 
-def _restore(payload: bytes, float_bytes: int) -> Program:
-    with jax.enable_x64(float_bytes == 8):
-        return Program(*cloudpickle.loads(payload))
+def _restore(payload: bytes) -> Program:
+    *description, shapes = cloudpickle.loads(payload)
+    # Arrays are unpickled in the present precision.
+    shapes = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)), shapes
+    )
+    return Program(*description, shapes)

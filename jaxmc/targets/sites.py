@@ -47,10 +47,15 @@ def unconstrain(support: Any, value: jax.Array) -> jax.Array:
     return biject_to(support).inv(value)
 
 
-def log_jacobian(support: Any, free: jax.Array, value: jax.Array) -> jax.Array:
+def log_jacobian(support: Any, free: jax.Array, value: jax.Array, used: tuple[int, ...] | None) -> jax.Array:
     if support.is_discrete:
-        return jnp.where(jnp.all(unconstrain(support, value) == jnp.round(free)), 0.0, -jnp.inf)
-    return biject_to(support).log_abs_det_jacobian(free, value)
+        terms = jnp.where(unconstrain(support, value) == jnp.round(free), 0.0, -jnp.inf)
+    else:
+        terms = jnp.asarray(biject_to(support).log_abs_det_jacobian(free, value))
+    if used is None:
+        return jnp.sum(terms)
+    # Each term belongs to a run of coordinates, which are all in use or all unused.
+    return jnp.sum(terms.ravel()[np.unique(np.array(used, int) // (free.size // terms.size))])
 
 
 @dataclasses.dataclass(frozen=True)

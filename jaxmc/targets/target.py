@@ -1,5 +1,6 @@
 """The density to be sampled, with its data."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.runtime.batching import Plan, map_rows
-from jaxmc.runtime.pytrees import Record, static
+from jaxmc.runtime import arguments
+from jaxmc.runtime.batching import Plan, flat_mesh, map_rows
+from jaxmc.runtime.pytrees import Record, float_type, select, static
 from jaxmc.targets.program import Evaluation, Program, Values
 from jaxmc.targets.sites import Layout
 
@@ -43,7 +45,7 @@ class Target(Record):
         Raises:
             ValueError: If `position` lacks a latent site or has the wrong shape.
         """
-        return self.program.log_density(self.latents(position), self.data)
+        return self.density_of(self.latents(position))
 
     @property
     def layout(self) -> Layout:
@@ -78,7 +80,9 @@ class Target(Record):
             value = values[site.name]
             value = value if isinstance(value, jax.Array | np.ndarray) else jnp.asarray(value)
             if value.shape != leading + site.shape:
-                raise ValueError(f"{argument} has shape {value.shape} at site {site.name!r}, not {leading + site.shape}.")
+                raise ValueError(
+                    f"{argument} has shape {value.shape} at site {site.name!r}, not {leading + site.shape}."
+                )
             found[site.name] = value if site.discrete else value.astype(self.program.dtype)
         return found
 
@@ -95,6 +99,16 @@ class Target(Record):
         values = self.values_at(point)
         return {site.name: values[site.name] for site in self.layout.sites}
 
+    def draw_at(self, point: jax.Array) -> Values:
+        return or_missing(jnp.all(jnp.isfinite(point)), self.values_at(point))
+
+    def density_of(self, latents: Values) -> jax.Array:
+        density = self.program.log_density(latents, self.data)
+        for site in self.layout.sites:
+            if site.discrete and jnp.issubdtype(latents[site.name].dtype, jnp.floating):
+                density = jnp.where(jnp.all(latents[site.name] % 1 == 0), density, -jnp.inf)
+        return density
+
     def point_of(self, latents: Values) -> jax.Array:
         """All NaN if a value is outside its support."""
         return self.program.unconstrain(latents, self.data)
@@ -105,3 +119,29 @@ class Target(Record):
 
     def densities(self, points: Any) -> jax.Array:
         return self.map(Target.density_at, points)
+
+
+def or_missing(present: jax.Array, values: Any) -> Any:
+    """Missing draws are NaN. Integers cannot be, and take their smallest value instead."""
+
+    def blank(leaf: jax.Array) -> Any:
+        return jnp.array(
+            jnp.iinfo(leaf.dtype).min if leaf.dtype.kind in "iu" else leaf.dtype != bool and jnp.nan, leaf.dtype
+        )
+
+    return select(present, values, jax.tree.map(lambda leaf: jnp.full_like(leaf, blank(leaf)), values))
+
+
+def prepared(target: Any, batch_size: int | None = None, mesh: Any = None) -> Target:
+    """Check a user's target, and give it the options of this run."""
+    if not isinstance(target, Target):
+        raise TypeError(
+            "target must come from jaxmc.from_numpyro(model, *args) or jaxmc.from_log_density(log_density, start), "
+            f"not be a {type(target).__name__}."
+        )
+    if target.program.dtype != float_type():
+        raise ValueError(f"target was made in {target.program.dtype}, but JAX now uses {float_type()}. Make it again.")
+    if jax.tree.map(jnp.shape, target.data) != jax.tree.map(jnp.shape, target.program.shapes):
+        raise ValueError("target is a batch of targets. Map over it with jax.vmap.")
+    block = target.plan.block if batch_size is None else arguments.count("batch_size", batch_size)
+    return target._replace(plan=dataclasses.replace(target.plan, block=block, mesh=flat_mesh(mesh)))

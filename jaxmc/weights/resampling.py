@@ -28,6 +28,15 @@ def running_total(values: jax.Array) -> jax.Array:
     return jax.lax.platform_dependent(values, cpu=loop, default=lambda values: jnp.cumsum(values, dtype=values.dtype))
 
 
+def first_true(flags: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+    """The first `size` indices at which `flags` holds, padded with one that is out of range, and how many hold."""
+    totals = running_total(flags.astype(jnp.int32))
+    indices = jnp.arange(len(flags), dtype=jnp.int32)
+    return jnp.full(size, len(flags), jnp.int32).at[jnp.where(flags, totals - 1, size)].set(
+        indices, mode="drop"
+    ), totals[-1]
+
+
 def _exact_totals(expected: jax.Array) -> tuple[jax.Array, jax.Array]:
     whole = jnp.floor(expected)
     steps = ((expected - whole) * 2.0**32).astype(jnp.uint32)

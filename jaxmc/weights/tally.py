@@ -22,7 +22,7 @@ class Tally(Record):
         """With a `round_size`, keep the tail that Pareto k needs; without, only the largest weight."""
         none, zero = np.zeros((), np.int32), np.zeros((), float_type())
         top = np.full(1 if round_size is None else tail_length(round_size) + 1, -np.inf, float_type())
-        return cls(*jax.device_put((none, none, none, zero, zero, top)))
+        return cls(none, none, none, zero, zero, top)
 
     def add(self, log_weights: jax.Array, size: jax.Array | int | None = None) -> "Tally":
         """Take in the first `size` of `log_weights`, by default all."""

@@ -1,0 +1,59 @@
+"""Self-tuning Monte Carlo for NumPyro models. A result is right, or it says that it is not and what to try."""
+
+from jaxmc import proposals, weights
+from jaxmc.auto import sample
+from jaxmc.kernel import RandomWalkMetropolis
+from jaxmc.results import plots
+from jaxmc.results.comparison import log_bayes_factor, model_probabilities
+from jaxmc.results.draws import Draws, WeightedDraws
+from jaxmc.results.estimates import Estimate
+from jaxmc.results.sensitivity import LeaveOneOut, leave_one_out, reweight
+from jaxmc.results.verdicts import Diagnostics
+from jaxmc.runtime.errors import ReliabilityWarning, SamplingError
+from jaxmc.samplers.adaptive_rejection import adaptive_rejection
+from jaxmc.samplers.importance import importance
+from jaxmc.samplers.integration import integrate
+from jaxmc.samplers.inversion import inverse_transform
+from jaxmc.samplers.metropolis import metropolis
+from jaxmc.samplers.rejection import rejection
+from jaxmc.samplers.sir import sir
+from jaxmc.samplers.smc import smc
+from jaxmc.samplers.transitions import metropolis_init, metropolis_step
+from jaxmc.samplers.truncation import truncated
+from jaxmc.targets.building import from_log_density, from_numpyro
+from jaxmc.targets.target import Target
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Diagnostics",
+    "Draws",
+    "Estimate",
+    "LeaveOneOut",
+    "RandomWalkMetropolis",
+    "ReliabilityWarning",
+    "SamplingError",
+    "Target",
+    "WeightedDraws",
+    "adaptive_rejection",
+    "from_log_density",
+    "from_numpyro",
+    "importance",
+    "integrate",
+    "inverse_transform",
+    "leave_one_out",
+    "log_bayes_factor",
+    "metropolis",
+    "metropolis_init",
+    "metropolis_step",
+    "model_probabilities",
+    "plots",
+    "proposals",
+    "rejection",
+    "reweight",
+    "sample",
+    "sir",
+    "smc",
+    "truncated",
+    "weights",
+]

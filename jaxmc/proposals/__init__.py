@@ -1,0 +1,9 @@
+"""Proposals for importance and rejection sampling, and moves for Metropolis–Hastings."""
+
+from jaxmc.proposals.base import Proposal
+from jaxmc.proposals.fitting import fit, laplace
+from jaxmc.proposals.guides import from_guide
+from jaxmc.proposals.moves import conditional, random_walk
+from jaxmc.proposals.supplied import prior
+
+__all__ = ["Proposal", "conditional", "fit", "from_guide", "laplace", "prior", "random_walk"]

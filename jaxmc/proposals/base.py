@@ -1,0 +1,96 @@
+"""What every proposal can do, and the one way in which samplers draw from one."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxmc.runtime import arguments, streams
+from jaxmc.runtime.batching import CHUNK, map_rows, on_cpu
+from jaxmc.runtime.pytrees import Record, static, take
+from jaxmc.runtime.streams import Stream
+from jaxmc.targets.target import Target
+
+
+class Proposal(Record):
+    """A normalised distribution over a target's latent sites. It is a pytree, and can be kept and used again.
+
+    Examples:
+        >>> proposal = jaxmc.proposals.fit(key, target)
+        >>> proposal.sample(key, target, 100)["mu"].shape
+        (100,)
+        >>> bool(jnp.isfinite(proposal.log_density(target, {"mu": 0.0})))
+        True
+    """
+
+    def sample(self, key: jax.Array, target: Target, num_samples: int) -> Any:
+        """Draws from the proposal itself, on the model's own scale. They are not draws from the target."""
+        size = arguments.count("num_samples", num_samples)
+        points, _ = draw(streams.from_key(key), target, self._bind(target), size)
+        return target.position(jax.device_put(target.map(Target.latents_at, points)))
+
+    def log_density(self, target: Target, position: Any) -> jax.Array:
+        """The proposal's log density at one position, on the model's own scale."""
+        point = target.point_of(target.latents(position))
+        density = self._bind(target)._log_prob(point) - target.at(point).log_jacobian
+        return jnp.where(jnp.all(jnp.isfinite(point)), density, -jnp.inf)
+
+    def _bind(self, target: Target) -> "Proposal":
+        """Check that it suits `target`, and get ready to work with its points."""
+        raise NotImplementedError
+
+    def _draw(self, stream: Stream, size: int) -> tuple[jax.Array, jax.Array]:
+        """Points and their log densities. A draw outside the target's support is NaN."""
+        raise NotImplementedError
+
+    def _log_prob(self, point: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+
+class _Chunk(Record):
+    """A draw size, as the static part of a pytree."""
+
+    size: int = static()
+
+
+def _draw_chunk(proposal: Proposal, stream: Stream, chunk: _Chunk, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return proposal._draw(streams.fork(stream, index), chunk.size)
+
+
+def draw(stream: Stream, target: Target, proposal: Proposal, size: int) -> tuple[jax.Array, jax.Array]:
+    """Each chunk has its own stream, so the draws do not depend on blocks, threads or devices."""
+    chunk = CHUNK if size > CHUNK // 8 else CHUNK // 8
+    plan = dataclasses.replace(target.plan, block=1 if on_cpu() else 64)
+    indices = np.arange(-(-size // chunk), dtype=np.int32)
+    drawn = map_rows(Partial(_draw_chunk, proposal, stream, _Chunk(chunk)), indices, plan, piece=2)
+    return take(jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), drawn), slice(size))
+
+
+def log_probs(target: Target, proposal: Proposal, points: jax.Array) -> jax.Array:
+    return map_rows(Partial(type(proposal)._log_prob, proposal), points, target.plan)
+
+
+class Batch(Record):
+    """Proposed points, with the target's and the proposal's log densities."""
+
+    points: jax.Array
+    log_target: jax.Array
+    log_proposal: jax.Array
+
+    @property
+    def log_weights(self) -> jax.Array:
+        """NaN only where the target's density is."""
+        return log_ratio(self.log_target, self.log_proposal)
+
+
+def log_ratio(log_target: jax.Array, log_proposal: jax.Array) -> jax.Array:
+    # A proposal that gives its own draw no density has merely rounded it onto the edge of its support.
+    return jnp.where((log_target == -jnp.inf) | ~jnp.isfinite(log_proposal), -jnp.inf, log_target - log_proposal)
+
+
+def propose(stream: Stream, target: Target, proposal: Proposal, size: int) -> Batch:
+    points, log_proposal = draw(stream, target, proposal, size)
+    return Batch(points, target.densities(points), log_proposal)

@@ -1,0 +1,150 @@
+"""The bound on target / proposal that rejection sampling needs, and the proposal that makes it least."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxmc.proposals.base import Batch, Proposal, log_probs, log_ratio, propose
+from jaxmc.proposals.climbing import NUM_STARTS, climb
+from jaxmc.proposals.evolving import evolve
+from jaxmc.proposals.student import StudentMixture
+from jaxmc.runtime import streams
+from jaxmc.runtime.batching import CHUNK, map_rows
+from jaxmc.runtime.control import driver, repeat, stage
+from jaxmc.runtime.pytrees import Record, float_type, select, take
+from jaxmc.runtime.streams import Stream
+from jaxmc.targets.target import Target
+from jaxmc.weights.arithmetic import finite_only
+from jaxmc.weights.pareto import largest
+
+PILOT = 2 * CHUNK
+MARGIN = 2e-3  # for the optimiser's tolerance
+RUNAWAY = 12.0  # nats above the pilot's largest ratio
+TUNING_ROUNDS = 3
+# Main width, defensive width and defensive share.
+SHAPES = np.array(list(itertools.product((0.8, 0.9, 1.0, 1.15, 1.3), (1.2, 1.7, 2.5, 4.0), (0.1, 0.3, 0.6))))
+
+
+class Bound(Record):
+    log_bound: jax.Array
+    unbounded: jax.Array  # the ratio runs away in the proposal's tails; `log_bound` then covers the pilot only
+    witnesses: Batch  # the pilot, the tail probes and the optimiser's end points
+
+
+@stage()
+def _unwhiten(reference: StudentMixture, white: jax.Array) -> jax.Array:
+    main, geometry = reference.main, reference.geometry
+    smooth = main.loc + geometry.smooth_part(white) @ main.scale_tril.T
+    return white.at[..., np.array(geometry.smooth, int)].set(smooth)
+
+
+def _ratio(target: Target, proposal: Proposal, reference: StudentMixture, white: jax.Array) -> jax.Array:
+    """On whitened coordinates, where the optimiser's tolerances mean the same for every model."""
+    point = _unwhiten(reference, white)
+    return log_ratio(target.density_at(point), proposal._log_prob(point))
+
+
+@stage()
+def _tails(stream: Stream, reference: StudentMixture) -> jax.Array:
+    return reference._replace(widths=jnp.array([2.0, 6.0]), defence=reference.defence * 0 + 0.3).points(stream, CHUNK)
+
+
+@stage()
+def _starts(pilot: Batch, tails: Batch, reference: StudentMixture) -> jax.Array:
+    """The largest ratios of the pilot and of the tail probes, and probes in arbitrary directions."""
+    best = [batch.points[largest(finite_only(batch.log_weights), NUM_STARTS // 2)[1]] for batch in (pilot, tails)]
+    _, usable = largest(jnp.isfinite(tails.log_weights).astype(float_type()), NUM_STARTS)
+    points, geometry = jnp.concatenate([*best, tails.points[usable]]), reference.geometry
+    return points.at[:, np.array(geometry.smooth, int)].set(reference.main.whiten(geometry.smooth_part(points)))
+
+
+@stage()
+def _conclude(pilot: Batch, tails: Batch, ends: Batch) -> Bound:
+    witnesses = jax.tree.map(lambda *parts: jnp.concatenate(parts), pilot, tails, ends)
+    ratios, seen = finite_only(witnesses.log_weights), jnp.max(finite_only(pilot.log_weights))
+    worst = take(witnesses, jnp.argmax(ratios))
+    rarest = jnp.min(pilot.log_proposal, where=jnp.isfinite(pilot.log_proposal), initial=jnp.inf)
+    unbounded = (jnp.max(ratios) > seen + RUNAWAY) & (worst.log_proposal < rarest - RUNAWAY / 2) & jnp.isfinite(seen)
+    return Bound(jnp.where(unbounded, seen, jnp.max(ratios)) + MARGIN, unbounded, witnesses)
+
+
+def _has_gradient(objective: Partial, target: Target) -> bool:
+    try:
+        return (
+            target.program.differentiable
+            and jax.eval_shape(jax.grad(objective), target.program.point_shape) is not None
+        )
+    except (ValueError, TypeError, NotImplementedError):  # the proposal's density has none
+        return False
+
+
+@driver()
+def search(stream: Stream, target: Target, proposal: Proposal, reference: StudentMixture) -> Bound:
+    """`reference` is a fit to the target. It gives the scales, and says where the tails are."""
+
+    def weighed(points: jax.Array) -> Batch:
+        return Batch(points, target.densities(points), log_probs(target, proposal, points))
+
+    pilot = propose(streams.fork(stream, 0), target, proposal, PILOT)
+    tails = weighed(_tails(streams.fork(stream, 1), reference))
+    objective, starts = Partial(_ratio, target, proposal, reference), _starts(pilot, tails, reference)
+    if _has_gradient(objective, target):
+        ends, _ = climb(objective, starts, target.plan)
+    else:
+        scale = np.full(target.layout.size, 0.5, float_type())
+        ends = evolve(
+            streams.fork(stream, 2), lambda rows: map_rows(objective, rows, target.plan), starts, scale, MARGIN
+        ).best
+    return _conclude(pilot, tails, weighed(_unwhiten(reference, ends)))
+
+
+class _Tuning(Record):
+    candidate: StudentMixture
+    peaks: jax.Array  # for each shape, the largest ratio at any witness so far
+    best: StudentMixture
+    bound: Bound
+    done: jax.Array
+
+
+@stage()
+def _reshape(state: _Tuning, bound: Bound) -> _Tuning:
+    mixture, witnesses, shapes = state.candidate, bound.witnesses, jnp.asarray(SHAPES, float_type())
+
+    def shaped(shape: jax.Array) -> StudentMixture:
+        return mixture._replace(widths=shape[:2], defence=shape[2])
+
+    def peak(shape: jax.Array) -> jax.Array:
+        return jnp.max(finite_only(log_ratio(witnesses.log_target, shaped(shape).log_probs(witnesses.points))))
+
+    peaks = jnp.maximum(state.peaks, jax.lax.map(peak, shapes))
+    better = ~bound.unbounded & (state.bound.unbounded | (bound.log_bound < state.bound.log_bound))
+    best, bound = select(better | (state.bound.log_bound == jnp.inf), (mixture, bound), (state.best, state.bound))
+    return _Tuning(shaped(shapes[jnp.argmin(peaks)]), peaks, best, bound, ~(jnp.min(peaks) < bound.log_bound - 0.05))
+
+
+@driver()
+def tighten(stream: Stream, target: Target, fitted: StudentMixture) -> tuple[StudentMixture, Bound]:
+    """Choose the widths and the defensive share that give the lowest bound, and so the highest acceptance rate.
+
+    Even weights ask for a good fit on average; acceptance depends on the single worst point. The search for that
+    point and the choice of a shape that covers it take turns.
+    """
+
+    def turn(index: Any, state: _Tuning) -> _Tuning:
+        return _reshape(state, search(streams.fork(stream, index), target, state.candidate, fitted))
+
+    rows, dtype = PILOT + CHUNK + 2 * NUM_STARTS, float_type()
+    nothing = Batch(*(np.zeros(shape, dtype) for shape in ((rows, target.layout.size), rows, rows)))
+    start = (
+        fitted,
+        np.full(len(SHAPES), -np.inf, dtype),
+        fitted,
+        Bound(np.full((), np.inf, dtype), np.False_, nothing),
+        np.False_,
+    )
+    tuned = repeat(turn, _Tuning(*start), TUNING_ROUNDS)
+    return tuned.best, tuned.bound

@@ -1,0 +1,91 @@
+"""Maximising a function from many starts with no gradient: an evolution strategy that learns a covariance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.runtime import streams
+from jaxmc.runtime.control import repeat, stage
+from jaxmc.runtime.pytrees import Record, select
+from jaxmc.runtime.streams import Stream
+from jaxmc.weights.arithmetic import finite_only
+
+MAX_GENERATIONS = 300
+PATIENCE = 12
+
+
+class Population(Record):
+    best: jax.Array
+    value: jax.Array
+    mean: jax.Array
+    factor: jax.Array
+    record: jax.Array  # the value at the last real improvement
+    stalls: jax.Array
+    done: jax.Array
+
+
+@stage()
+def _begin(starts: jax.Array, scale: jax.Array) -> Population:
+    lowest, stalls = jnp.full(len(starts), -jnp.inf, starts.dtype), jnp.zeros(len(starts), int)
+    factors = jnp.broadcast_to(jnp.diag(scale), (*starts.shape, len(scale)))
+    return Population(starts, lowest, starts, factors, lowest, stalls, stalls > 0)
+
+
+@stage()
+def _offspring(stream: Stream, generation: Any, runs: Population, limits: Any) -> tuple[jax.Array, jax.Array]:
+    num_runs, size = runs.mean.shape
+    noise = streams.normal(streams.fork(stream, generation), (num_runs, min(max(16, 4 * size), 256), size))
+    noise = noise.at[:, 0].multiply(generation > 0)  # the start itself may be the only feasible point
+    points = jnp.clip(runs.mean[:, None] + noise @ runs.factor.mT, *limits)
+    return noise, points.reshape(-1, size)
+
+
+def _evolve_one(old: Population, noise: jax.Array, points: jax.Array, values: jax.Array, spread: Any) -> Population:
+    count, size = noise.shape
+    order = jnp.argsort(-values)
+    ranks = np.maximum(np.log(count / 2 + 0.5) - np.log(np.arange(1, count + 1)), 0).astype(noise.dtype)
+    weights = jnp.where(values[order] > -jnp.inf, ranks, 0)
+    weights = weights / jnp.maximum(jnp.sum(weights), 1e-30)
+    best, value = select(values[order[0]] > old.value, (points[order[0]], values[order[0]]), (old.best, old.value))
+    # Measured about the old mean, the covariance stretches along a slope and shrinks at a peak.
+    rate = min(0.5, count / (size + 2) ** 2)
+    covariance = (1 - rate) * jnp.eye(size) + rate * (noise[order] * weights[:, None]).T @ noise[order]
+    gap = values[order[0]] - values[order[count // 2]]
+    factor = old.factor @ jnp.linalg.cholesky(covariance) * jnp.where(gap < spread, 1.4, 0.85)
+    improved = value > old.record + spread / 10
+    stalls = jnp.where(improved | ((gap > 4 * spread) & (gap < jnp.inf)), 0, old.stalls + 1)
+    mean = jnp.where(values[order[0]] > -jnp.inf, weights @ points[order], best)
+    done = (stalls >= PATIENCE) | ~(jnp.max(jnp.abs(factor)) < 1e15)
+    return select(
+        old.done, old, Population(best, value, mean, factor, jnp.where(improved, value, old.record), stalls, done)
+    )
+
+
+@stage()
+def _select(runs: Population, noise: jax.Array, points: jax.Array, values: jax.Array, spread: Any) -> Population:
+    shaped = points.reshape(noise.shape), finite_only(values).reshape(noise.shape[:2])
+    return jax.vmap(_evolve_one, (0, 0, 0, 0, None))(runs, noise, *shaped, spread)
+
+
+def evolve(
+    stream: Stream,
+    evaluate: Callable[[jax.Array], jax.Array],
+    starts: jax.Array,
+    scale: jax.Array,
+    spread: float,
+    limits: Any = (-np.inf, np.inf),
+) -> Population:
+    """Each run's step size is steered so that its median offspring lies `spread` below its best.
+
+    So a run does not collapse on a plateau, and with a spread of half the dimension it ends with roughly the shape
+    of the density around its mode.
+    """
+
+    def generation(index: Any, runs: Population) -> Population:
+        noise, points = _offspring(stream, index, runs, limits)
+        return _select(runs, noise, points, evaluate(points), spread)
+
+    return repeat(generation, _begin(starts, scale), MAX_GENERATIONS, "optimising")

@@ -1,0 +1,182 @@
+"""Fitting a proposal to a target. All adaptation happens here, before any draw that is kept."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.proposals import flow as flows
+from jaxmc.proposals.base import Batch, Proposal, propose
+from jaxmc.proposals.modes import find_modes
+from jaxmc.proposals.moments import match
+from jaxmc.proposals.student import StudentMixture
+from jaxmc.runtime import arguments, streams
+from jaxmc.runtime import progress as bars
+from jaxmc.runtime.batching import CHUNK
+from jaxmc.runtime.control import driver, is_traced, repeat, stage
+from jaxmc.runtime.errors import SamplingError
+from jaxmc.runtime.pytrees import Record, float_type, select, take
+from jaxmc.runtime.streams import Stream
+from jaxmc.targets.target import Target, prepared
+from jaxmc.weights.arithmetic import finite_only, finite_peak, kish, tempering_power
+
+MAX_ROUNDS = 30
+TEMPERED_SHARE = 0.1  # weights are flattened until this share of the draws counts
+SETTLED = 0.1  # nats moved in one round
+POOR_EFFICIENCY = 0.25
+
+
+class Fit(Record):
+    mixture: StudentMixture
+    efficiency: jax.Array  # weight ESS per draw, in the last round
+    done: jax.Array
+
+
+def round_size(target: Target) -> int:
+    """A covariance has about D²/2 entries, and each needs several effective draws."""
+    return CHUNK * min(max(1, round(4 * target.layout.size**2 / CHUNK)), 32)
+
+
+@stage()
+def _refit(mixture: StudentMixture, batch: Batch) -> Fit:
+    """One step of weighted expectation–maximisation."""
+    log_weights = finite_only(batch.log_weights)
+    power = tempering_power(log_weights, TEMPERED_SHARE)
+    tempered = power * (log_weights - finite_peak(log_weights))
+
+    def update(slot: jax.Array, state: tuple[StudentMixture, jax.Array]) -> tuple[StudentMixture, jax.Array]:
+        updated, distance = state
+        own = finite_only(tempered + mixture.log_joint(slot, batch.points) - batch.log_proposal)
+        old, mass = take(mixture.components, slot), jax.nn.logsumexp(own)
+        new, moved = match(old, mixture.geometry, batch.points, jnp.exp(own - mass))
+        new, moved = select(kish(own) >= 4, (new, moved), (old, 0.0))
+        share = jnp.exp(mass - jax.nn.logsumexp(tempered))
+        moved = share * moved + (jnp.sqrt(share) - jnp.sqrt(mixture.shares[slot])) ** 2
+        # The total stays as it was, so that it can still be compared with the mass of missed modes.
+        log_mass = jnp.log(jnp.maximum(share, 1e-30)) + jax.nn.logsumexp(mixture.log_masses)
+        return updated.put(slot, new, log_mass, mixture.anchors[slot]), distance + moved
+
+    updated, distance = jax.lax.fori_loop(0, mixture.count, update, (mixture, jnp.zeros((), tempered.dtype)))
+    # Too few hits to learn from means that the density fills a small part of the proposal.
+    starved = jnp.sum(log_weights > -jnp.inf) < 4
+    parts = mixture.components
+    narrowed = parts._replace(
+        loc=mixture.geometry.smooth_part(mixture.anchors), scale_tril=parts.scale_tril / 4, whitener=parts.whitener * 4
+    )
+    updated = select(starved, mixture._replace(components=narrowed), updated)
+    efficiency = jnp.nan_to_num(kish(log_weights)) / len(log_weights)
+    return Fit(updated, efficiency, (mixture.count == 0) | (~starved & (distance < SETTLED)))
+
+
+@driver()
+def fit_mixture(stream: Stream, target: Target) -> Fit:
+    def refine(index: Any, state: Fit) -> Fit:
+        return _refit(
+            state.mixture, propose(streams.fork(stream, index + 1), target, state.mixture, round_size(target))
+        )
+
+    start = Fit(find_modes(streams.fork(stream, 0), target), np.zeros((), float_type()), np.False_)
+    return repeat(refine, start, MAX_ROUNDS, "fitting")
+
+
+def strengthen(stream: Stream, target: Target, fitted: Fit, flow: bool | None = None) -> Proposal:
+    if flow is None:
+        affordable = not is_traced(fitted) and flows.suits(target)
+        flow = affordable and 0 < float(fitted.efficiency) < POOR_EFFICIENCY
+    return flows.train(stream, target, fitted.mixture) if flow else fitted.mixture
+
+
+def no_density(target: Target) -> str:
+    """What to say when no point of positive density was found."""
+    points = streams.normal(np.zeros(2, np.uint32), (64, target.layout.size))
+    terms = jax.vmap(target.at)(points).terms
+    names = [repr(name) for name, term in terms.items() if not np.isfinite(term).any()]
+    where = f" It is NaN or zero at site {', '.join(names)}." if names and target.structure is None else ""
+    return (
+        f"No point with a finite log density was found.{where} Check the data and the distributions' parameters, "
+        "or give a start, prior or proposal where the density is positive."
+    )
+
+
+def require_mode(mixture: StudentMixture, target: Target) -> None:
+    if not is_traced(mixture) and not int(mixture.count):
+        raise SamplingError(no_density(target))
+
+
+def fit(
+    key: jax.Array,
+    target: Target,
+    *,
+    flow: bool | None = None,
+    batch_size: int | None = None,
+    mesh: Any = None,
+    progress: bool | None = None,
+) -> Proposal:
+    """Fit the default proposal: a Student-t for each mode, refined from weighted draws.
+
+    Modes come from 16 starts of L-BFGS, or of an evolution strategy if there is no gradient. Each round then draws
+    from the mixture and matches its masses, means and covariances to the tempered weighted draws. A tenth of every
+    component has wider scales and 4 degrees of freedom, to bound the weights.
+
+    Args:
+        key: A PRNG key.
+        target: What to fit.
+        flow: Whether to go on to a normalising flow, for a skewed or curved density of up to 32 continuous
+            coordinates. By default a direct call does so if the weight ESS is below a quarter of the draws. A traced
+            call does not, since it would have to compile the flow for every model.
+        batch_size: Densities evaluated at once.
+        mesh: Devices to share the work.
+        progress: Whether to show progress bars. By default, for slow steps in a terminal or notebook.
+
+    Raises:
+        SamplingError: If no point of positive density is found. Under `jit` the proposal's draws are NaN instead.
+
+    Examples:
+        >>> proposal = jaxmc.proposals.fit(key, target)
+        >>> bool(jaxmc.sir(jax.random.key(1), target, 4_000, proposal=proposal).reliable)
+        True
+    """
+    stream, target = streams.fork(streams.from_key(key), -1), prepared(target, batch_size, mesh)
+    if flow and not flows.suits(target):
+        raise ValueError(f"flow=True needs at most {flows.MAX_SIZE} coordinates, all continuous. Use jaxmc.smc.")
+    with bars.shown(progress):
+        fitted = fit_mixture(streams.fork(stream, 0), target)
+        require_mode(fitted.mixture, target)
+        return strengthen(streams.fork(stream, 1), target, fitted, flow)
+
+
+@stage("df")
+def _heaviest(mixture: StudentMixture, df: float, inflation: Any) -> StudentMixture:
+    slot = jnp.argmax(mixture.log_masses)
+    single = StudentMixture.blank(mixture.geometry, 1).put(0, mixture.main, 0.0, mixture.anchors[slot])
+    return single._replace(df=df, widths=jnp.full(2, jnp.sqrt(inflation), float_type()), defence=0 * single.defence)
+
+
+def laplace(key: jax.Array, target: Target, *, df: float = 4.0, inflation: float = 1.0) -> StudentMixture:
+    """A multivariate Student-t at the heaviest mode, with scale matrix inflation · (−Hessian)⁻¹.
+
+    The mode and the Hessian are those of the unconstrained density. With no gradient the shape comes from the
+    search itself, and is rough. `mode(target)` on the result gives the mode.
+
+    Args:
+        key: A PRNG key, for the starts of the search.
+        target: What to fit.
+        df: Degrees of freedom. Fewer give heavier tails.
+        inflation: Multiplies the scale matrix.
+
+    Raises:
+        SamplingError: If no point of positive density is found.
+
+    Examples:
+        >>> proposal = jaxmc.proposals.laplace(key, target, df=4, inflation=2)
+        >>> round(float(proposal.mode(target)["mu"]), 2)
+        1.0
+    """
+    stream, target = streams.fork(streams.from_key(key), -1), prepared(target)
+    df, inflation = arguments.scalar("df", df, positive=True), arguments.scalar("inflation", inflation, positive=True)
+    if is_traced(df):
+        raise TypeError("df is part of the compiled program, so it cannot be traced. Close over it.")
+    modes = find_modes(stream, target)
+    require_mode(modes, target)
+    return _heaviest(modes, df, inflation)

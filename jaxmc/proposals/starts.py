@@ -1,0 +1,77 @@
+"""Finding points of positive density, spread widely enough to lead to different modes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.proposals.climbing import NUM_STARTS
+from jaxmc.runtime import streams
+from jaxmc.runtime.control import repeat, stage
+from jaxmc.runtime.pytrees import Record, float_type
+from jaxmc.runtime.streams import Stream
+from jaxmc.targets.target import Target
+from jaxmc.weights.arithmetic import finite_only
+from jaxmc.weights.pareto import largest
+
+POOL = 256
+MAX_POOLS = 32
+
+
+class Starts(Record):
+    points: jax.Array
+    centre: jax.Array  # of the better part of the pool, and its spread
+    scale: jax.Array
+    done: jax.Array  # whether any point has positive density
+
+
+def limits(target: Target) -> tuple[np.ndarray, np.ndarray]:
+    """The range of each coordinate, as far as it is known while tracing."""
+    sites = target.layout.sites
+    ends = np.repeat([site.limits or (-np.inf, np.inf) for site in sites], [site.size for site in sites], axis=0)
+    return (ends[:, 0] - 0.49).astype(float_type()), (ends[:, 1] + 0.49).astype(float_type())
+
+
+@stage()
+def _candidates(stream: Stream, attempt: Any, target: Target) -> jax.Array:
+    """Half are draws from the prior. The rest lie in boxes around the guess, which widen as attempts fail."""
+    stream, layout = streams.fork(stream, attempt), target.layout
+    centre = jnp.zeros(layout.size)
+    if target.guess is not None:
+        centre = jnp.nan_to_num(target.point_of(target.guess), posinf=0, neginf=0)
+    noise = 2 * streams.uniform(stream, (POOL, layout.size + 1)) - 1
+    # With no prior to give a scale, some boxes are much wider from the outset.
+    reach = jnp.maximum(noise[:, :1], 0) * (np.log(30) * layout.per_coordinate("improper") + 2 * (attempt % 8))
+    radius = jnp.where(layout.per_coordinate("bounded"), 2 + reach, 2 * jnp.exp(reach))
+    low, high = limits(target)
+    boxed = jnp.clip(centre + radius * noise[:, 1:], low, high)
+    even = np.nan_to_num(low, neginf=0) + np.nan_to_num(high - low, posinf=0) * (noise[:, 1:] + 1) / 2
+    boxed = jnp.where(layout.per_coordinate("categorical"), even, boxed).at[0].set(centre).astype(centre.dtype)
+    if all(site.improper for site in layout.sites):
+        return boxed
+    forks = streams.forks(stream, POOL // 2)
+    return boxed.at[1::2].set(jax.vmap(target.program.draw_latents, (0, 0, None))(forks, boxed[1::2], target.data))
+
+
+@stage()
+def _choose(points: jax.Array, densities: jax.Array) -> Starts:
+    """A quarter of the starts are the best candidates. The rest are arbitrary, to favour no one basin."""
+    values, order = largest(finite_only(densities), POOL // 4)
+    rank = jnp.where(jnp.isfinite(densities), -jnp.arange(POOL, dtype=densities.dtype), -jnp.inf)
+    ranks, chosen = largest(rank.at[order[: NUM_STARTS // 4]].add(POOL), NUM_STARTS)
+    good = (values > -jnp.inf)[:, None]
+    count = jnp.maximum(jnp.sum(good), 1)
+    centre = jnp.sum(jnp.where(good, points[order], 0), axis=0) / count
+    scale = 1.25 * jnp.sum(jnp.where(good, jnp.abs(points[order] - centre), 0), axis=0) / count
+    starts = points[jnp.where(ranks > -jnp.inf, chosen, order[0])]
+    return Starts(starts, centre, jnp.where(scale > 0, scale, 0.5), good[0, 0])
+
+
+def find_starts(stream: Stream, target: Target) -> Starts:
+    def attempt(index: Any, _: Starts) -> Starts:
+        points = _candidates(stream, index, target)
+        return _choose(points, target.densities(points))
+
+    zeros = np.zeros((NUM_STARTS, target.layout.size), float_type())
+    return repeat(attempt, Starts(*jax.tree.map(jax.device_put, (zeros, zeros[0], zeros[0], np.False_))), MAX_POOLS)

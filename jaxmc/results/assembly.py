@@ -1,0 +1,78 @@
+"""The last steps that samplers share: from points and figures to a result with its verdict."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.results import probes
+from jaxmc.results.estimates import Estimate
+from jaxmc.results.verdicts import Diagnostics, Problem, flags_of
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Record
+from jaxmc.targets.target import Target
+from jaxmc.weights.pareto import fit_tail, is_heavy
+from jaxmc.weights.tally import Tally
+
+
+class Report(Record):
+    """What a sampler has to say of its own run."""
+
+    ess: jax.Array
+    flags: jax.Array
+    diagnostics: Diagnostics
+    log_evidence: Estimate | None = None
+
+    def adding(self, problems: dict[Problem, Any], **figures: Any) -> "Report":
+        return self._replace(flags=self.flags | flags_of(problems), diagnostics=self.diagnostics._replace(**figures))
+
+
+def density_problems(tally: Tally) -> dict[Problem, jax.Array]:
+    infinite = tally.num_infinite > 0
+    return {Problem.NO_DENSITY: (tally.top[0] == -jnp.inf) & ~infinite, Problem.INFINITE_DENSITY: infinite}
+
+
+@stage()
+def weight_report(tally: Tally, ess: jax.Array) -> Report:
+    k, _ = fit_tail(tally.top)
+    problems = density_problems(tally) | {Problem.HEAVY_TAIL: is_heavy(k, tally.largest_share, tally.size)}
+    figures = Diagnostics(num_proposals=tally.count, num_nan=tally.num_nan, pareto_k=k, weight_ess=tally.ess)
+    return Report(ess, flags_of(problems), figures, Estimate(tally.log_mean, tally.relative_error))
+
+
+@stage()
+def with_coverage(report: Report, uncovered: jax.Array) -> Report:
+    return report.adding({Problem.UNCOVERED: probes.matters(uncovered, report.ess)}, uncovered_mass=uncovered)
+
+
+@stage()
+def _settle(report: Report, findings: probes.Findings | None) -> Report:
+    if findings is not None:
+        problems = {
+            Problem.IMPROPER: findings.runaway_coordinate >= 0,
+            Problem.ROUNDING: findings.rounding_error > probes.MOST_NOISE,
+        }
+        report = report.adding(problems, **vars(findings))
+    if report.log_evidence is None:
+        return report
+    value, error = report.log_evidence
+    rounding = jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return report._replace(log_evidence=Estimate(value, jnp.hypot(error, rounding), report.flags == 0))
+
+
+def conclude(target: Target, report: Report, some_points: jax.Array | None) -> dict[str, Any]:
+    """The fields that all results have. `some_points` are a few fair draws, around which the density is probed."""
+    report = _settle(report, None if some_points is None else probes.examine(target, some_points))
+    return {
+        "ess": report.ess,
+        "log_evidence": report.log_evidence if target.has_evidence else None,
+        "diagnostics": report.diagnostics,
+        "_flags": report.flags,
+        "target": target._replace(plan=dataclasses.replace(target.plan, mesh=None)),
+    }
+
+
+def strided(points: jax.Array, count: int = probes.NUM_PROBES) -> jax.Array:
+    """`count` rows from across the whole array."""
+    return points[(jnp.arange(count) * (len(points) / count)).astype(int)]

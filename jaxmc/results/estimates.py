@@ -1,0 +1,149 @@
+"""Monte Carlo estimates, with standard errors that suit how the draws were made."""
+
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.results.chains import autocorrelation_time
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Record, as_columns, static
+from jaxmc.weights.arithmetic import finite_peak
+from jaxmc.weights.pareto import fit_tail, is_heavy, largest, tail_length
+
+
+class Estimate(Record):
+    """A Monte Carlo estimate. It unpacks as `value, standard_error`.
+
+    Attributes:
+        value: An array or a pytree.
+        standard_error: Its Monte Carlo standard error, with the same structure.
+        reliable: False if the draws, or the tail of this particular integrand, cannot be trusted.
+        pareto_k: For weighted draws, the tail shape of the weights times the integrand.
+
+    Examples:
+        >>> low, high = jaxmc.Estimate(1.0, 0.1).interval(0.95)
+        >>> round(low, 3), round(high, 3)
+        (0.804, 1.196)
+    """
+
+    value: Any
+    standard_error: Any
+    reliable: Any = True
+    pareto_k: Any = None
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.value, self.standard_error))
+
+    def interval(self, probability: float = 0.95) -> tuple[Any, Any]:
+        """value ± z · standard_error. It bounds the Monte Carlo error, and is not a credible interval."""
+        if not 0 < probability < 1:
+            raise ValueError(f"probability must be between 0 and 1, not {probability}.")
+        z = NormalDist().inv_cdf((1 + probability) / 2)
+        low = jax.tree.map(lambda value, error: value - z * error, self.value, self.standard_error)
+        return low, jax.tree.map(lambda value, error: value + z * error, self.value, self.standard_error)
+
+
+class Design(Record):
+    """How a set of draws was made. With nothing set, they are independent and equally weighted."""
+
+    log_weights: jax.Array | None = None  # normalised
+    lineage: jax.Array | None = None  # labels below the number of draws; draws with different ones are independent
+    num_chains: int = static(default=0)  # Markov chains, interleaved
+
+    def weights(self, columns: jax.Array) -> jax.Array:
+        size = len(columns)
+        return jnp.full(size, 1 / size, columns.dtype) if self.log_weights is None else jnp.exp(self.log_weights)
+
+    def error_of_sum(self, terms: jax.Array) -> jax.Array:
+        """The standard error of each column's sum, for terms that sum to zero."""
+        unit = jnp.max(jnp.abs(terms), axis=0)  # squares of small weights would underflow
+        terms = terms / jnp.where(unit > 0, unit, 1)
+        if self.lineage is not None:
+            terms = jax.ops.segment_sum(terms, self.lineage, len(terms))
+        variance = jnp.sum(terms**2, axis=0) * len(terms) / (len(terms) - 1 or jnp.nan)
+        if self.num_chains:
+            variance *= jax.lax.map(lambda series: autocorrelation_time(series, self.num_chains), terms.T)
+        return unit * jnp.sqrt(variance)
+
+
+def compact(labels: jax.Array, limit: int) -> jax.Array:
+    """Relabel each family, from labels below `limit`, by the position of its first member."""
+    return jax.ops.segment_min(jnp.arange(len(labels), dtype=jnp.int32), labels, limit)[labels]
+
+
+def centred(columns: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The weighted mean and the deviations from it. A draw with no weight may hold anything, and is left out."""
+    counted, origin = weights[:, None] > 0, columns[jnp.argmax(weights)]
+    origin = jnp.where(jnp.isfinite(origin), origin, 0)
+    shifted = jnp.where(counted, columns - origin, 0)
+    offset = jnp.sum(weights[:, None] * shifted, axis=0)
+    return origin + offset, jnp.where(counted, shifted - offset, 0)
+
+
+@stage()
+def mean(columns: jax.Array, design: Design) -> tuple[jax.Array, jax.Array]:
+    weights = design.weights(columns)
+    value, deviations = centred(columns, weights)
+    return value, design.error_of_sum(weights[:, None] * deviations)
+
+
+@stage()
+def worst_ess(latents: Any, design: Design) -> jax.Array:
+    """The least, over the latents, of variance / squared standard error, and at most that of the weights alone."""
+    columns = as_columns(latents)
+    weights = design.weights(columns)
+    value, deviations = centred(columns, weights)
+    unit = jnp.max(jnp.abs(deviations), axis=0)
+    varies = unit > 4 * jnp.finfo(columns.dtype).eps * jnp.abs(value)
+    terms = weights[:, None] * deviations / unit
+    each = jnp.sum(terms * deviations / unit, axis=0) / design.error_of_sum(terms) ** 2
+    overall = 1 / jnp.sum(weights**2)
+    # Nothing varies when every draw is a copy of one, or when the posterior is a point mass.
+    families = weights if design.lineage is None else jax.ops.segment_sum(weights, design.lineage, len(weights))
+    ess = jnp.where(jnp.any(varies), jnp.min(each, where=varies, initial=jnp.inf), 1 / jnp.sum(families**2))
+    # With few families the errors are themselves guesses: each adds one degree of freedom.
+    ess = jnp.where(jnp.sum(families**2) > 0.1, jnp.minimum(ess, 1 / jnp.sum(families**2)), ess)
+    return jnp.where(jnp.any(jnp.isnan(value)), 0, jnp.minimum(jnp.nan_to_num(ess, nan=1), overall))
+
+
+def sorted_quantile(ordered: jax.Array, weights: jax.Array, probabilities: jax.Array) -> jax.Array:
+    """The smallest value whose cumulative weight reaches each probability."""
+    cumulative = jnp.cumsum(weights)
+    return ordered[jnp.searchsorted(cumulative, jnp.clip(probabilities * cumulative[-1], 1e-30, cumulative[-1]))]
+
+
+@stage()
+def quantiles(columns: jax.Array, design: Design, probabilities: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The error of the cumulative probability at each quantile is carried back through the quantile function."""
+    weights = design.weights(columns)
+
+    def one(column: jax.Array) -> tuple[jax.Array, jax.Array]:
+        ordered = jax.lax.sort_key_val(column, weights)
+        value = sorted_quantile(*ordered, probabilities)
+        _, error = mean((column[:, None] <= value).astype(column.dtype), design)
+        low, high = sorted_quantile(*ordered, probabilities + 2 * jnp.stack([-error, error]))
+        return value, (high - low) / 4
+
+    values, errors = jax.lax.map(one, columns.T)
+    return values.T, errors.T
+
+
+@stage()
+def running_mean(columns: jax.Array, design: Design, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    log_weights = jnp.zeros(len(columns)) if design.log_weights is None else design.log_weights
+
+    def prefix(count: jax.Array) -> tuple[jax.Array, jax.Array]:
+        kept = jax.nn.log_softmax(jnp.where(jnp.arange(len(columns)) < count, log_weights, -jnp.inf))
+        return mean(columns, design._replace(log_weights=kept))
+
+    return jax.lax.map(prefix, counts)
+
+
+def integrand_tail(log_terms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Pareto k of the terms of a sum, from the logs of their sizes, and whether it spoils the estimate."""
+    top, _ = largest(log_terms, tail_length(len(log_terms)) + 1)
+    k, _ = fit_tail(top)
+    return k, is_heavy(k, 1 / jnp.sum(jnp.exp(log_terms - finite_peak(top))), len(log_terms)) & (top[0] > -jnp.inf)

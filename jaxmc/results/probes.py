@@ -1,0 +1,188 @@
+"""Checks that look beyond the draws: for an improper density, for rounding, and for mass that was never reached."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.proposals.base import Batch, propose
+from jaxmc.proposals.student import StudentMixture
+from jaxmc.results import estimates
+from jaxmc.results.estimates import Design, Estimate
+from jaxmc.runtime.batching import CHUNK
+from jaxmc.runtime.control import repeat, stage
+from jaxmc.runtime.pytrees import Record, float_type
+from jaxmc.runtime.streams import Stream
+from jaxmc.targets.sites import Layout
+from jaxmc.targets.target import Target
+from jaxmc.weights.arithmetic import finite_only, kish
+from jaxmc.weights.pareto import is_heavy, smooth
+from jaxmc.weights.tally import Tally
+
+NUM_PROBES = 64
+MOST_NOISE = 0.1  # nats
+MAX_RUNGS = 8
+AUDIT_DRAWS = 4 * CHUNK
+
+
+class Findings(Record):
+    runaway_coordinate: jax.Array
+    rounding_error: jax.Array
+
+
+def _far(layout: Layout) -> np.ndarray:
+    """The size of a coordinate beyond which the square of its value would overflow or vanish."""
+    exponent = 0.45 * np.log(np.finfo(float_type()).max.item())
+    return np.where(layout.per_coordinate("bounded"), exponent, np.exp(exponent)).astype(float_type())
+
+
+@stage()
+def _lines(points: jax.Array, continuous: jax.Array) -> jax.Array:
+    """Four close points beside each draw. They are too close for curvature, or for most jumps, to show."""
+    step = 0.002 * (points - jnp.roll(points, 1, axis=0))
+    step = continuous * (step + jnp.where(step < 0, -4, 4) * jnp.finfo(points.dtype).eps * jnp.abs(points))
+    return (points + jnp.arange(4)[:, None, None] * step).reshape(-1, points.shape[1])
+
+
+@stage()
+def _judge(points: jax.Array, along: jax.Array, discrete: jax.Array, far: jax.Array, runaway: jax.Array) -> Findings:
+    eps, (a, b, c, d) = jnp.finfo(points.dtype).eps, along.reshape(4, -1)
+    third = jnp.abs((a - d) - 3 * (b - c)) / 20**0.5  # smooth terms cancel, and white noise keeps its size
+    noise = jax.lax.top_k(jnp.where(jnp.isfinite(third), third, 0).astype(jnp.float32), len(a) // 4 + 1)[0][-1]
+    # A density can also be a staircase: when its own size, or a coordinate's, leaves few digits for its changes.
+    steps = eps * jnp.mean(jnp.where(jnp.isfinite(a), jnp.abs(a), 0)) / 4
+    spread = jnp.mean(jnp.abs(points - points[0]), axis=0)
+    coarse = eps * jnp.abs(points[0]) / jnp.where(discrete, 10, jnp.where(spread > 0, 2 * spread, jnp.inf))
+    beyond = jnp.any(jnp.abs(points) > far, axis=0) | runaway
+    worst = jnp.fmax(jnp.fmax(noise.astype(a.dtype), steps), jnp.nanmax(coarse))
+    return Findings(jnp.where(jnp.any(beyond), jnp.argmax(beyond), -1), worst)
+
+
+class _Ladder(Record):
+    """Rays from a draw along each coordinate with a flat prior, in both directions, a hundred times further a rung."""
+
+    rungs: jax.Array
+    peak: jax.Array  # of the mass per unit of log distance
+    done: jax.Array
+    runaway: jax.Array
+
+
+@stage()
+def _climb_ladder(
+    index: Any, old: _Ladder | None, points: jax.Array, values: Any, where: jax.Array, far: jax.Array
+) -> _Ladder:
+    centre, coordinates = points[0], jnp.tile(where, 2)
+    unit = jnp.maximum(jnp.mean(jnp.abs(points - centre), axis=0), 1e-6 * jnp.abs(centre) + 1e-30)[coordinates]
+    signs, limit, rays = jnp.repeat(jnp.array([1, -1]), len(where)), far[coordinates], jnp.arange(len(coordinates))
+    if old is None:
+        peak, done = jnp.full(len(rays), -jnp.inf, centre.dtype), rays < 0
+        runaway, distance = done, 0
+    else:
+        reached = old.rungs[rays, coordinates]
+        mass = finite_only(values) + jnp.log(jnp.maximum(jnp.abs(reached - centre[coordinates]), unit))
+        fallen, last = ~(mass > old.peak - 8), (jnp.abs(reached) >= limit) | (index == MAX_RUNGS - 1)
+        runaway = old.runaway | (~old.done & last & (mass > old.peak - 3))
+        peak, done, distance = jnp.maximum(old.peak, mass), old.done | fallen | last, 10 * 100.0**index
+    moved = jnp.where(done, centre[coordinates], jnp.clip(centre[coordinates] + signs * distance * unit, -limit, limit))
+    return _Ladder(jnp.tile(centre, (len(rays), 1)).at[rays, coordinates].set(moved), peak, done, runaway)
+
+
+@stage("size")
+def _by_coordinate(runaway: jax.Array, where: jax.Array, size: int) -> jax.Array:
+    return jnp.zeros(size, bool).at[where].set(jnp.any(runaway.reshape(2, -1), axis=0))
+
+
+def examine(target: Target, points: jax.Array) -> Findings:
+    """`points` are a few draws from the target."""
+    layout, far = target.layout, _far(target.layout)
+    discrete = layout.per_coordinate("discrete")
+    # A proper prior keeps its own site in check, and external code need not be tried at extreme values.
+    flat = np.flatnonzero(layout.per_coordinate("improper") & ~layout.per_coordinate("categorical"))
+    runaway: Any = np.zeros(layout.size, bool)
+    if len(flat):
+
+        def rung(index: Any, ladder: _Ladder) -> _Ladder:
+            return _climb_ladder(index, ladder, points, target.densities(ladder.rungs), flat, far)
+
+        ladder = repeat(rung, _climb_ladder(0, None, points, None, flat, far), MAX_RUNGS)
+        runaway = _by_coordinate(ladder.runaway, flat, layout.size)
+    return _judge(points, target.densities(_lines(points, ~discrete)), discrete, far, runaway)
+
+
+@stage()
+def _uncovered(audit: Batch, log_proposal: jax.Array, log_ceiling: Any, reach: Any) -> jax.Array:
+    log_weights = finite_only(audit.log_weights)
+    if log_ceiling is None:
+        log_ceiling = jax.nn.logsumexp(log_weights) + jnp.log(reach / len(log_weights))
+    within = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ceiling + log_proposal - audit.log_target, 0)))
+    return jnp.nan_to_num(jax.nn.softmax(log_weights) @ (1 - within))
+
+
+def uncovered_mass(
+    stream: Stream,
+    target: Target,
+    auditor: StudentMixture,
+    log_proposal: Callable[[jax.Array], jax.Array],
+    log_ceiling: Any = None,
+    reach: float = 1.0,
+) -> jax.Array:
+    """The share of the target that lies above ceiling · proposal. By default the ceiling is `reach` · evidence.
+
+    Weights say nothing of where a proposal never goes, so the draws here come from an independent fit.
+    """
+    audit = propose(stream, target, auditor, AUDIT_DRAWS)
+    return _uncovered(audit, log_proposal(audit.points), log_ceiling, reach)
+
+
+def matters(mass: jax.Array, ess: jax.Array) -> jax.Array:
+    """Whether losing this share, from a few standard deviations out, could rival the Monte Carlo error."""
+    return mass > jnp.minimum(0.25 / jnp.sqrt(ess), 0.02)
+
+
+def misses_modes(mixture: StudentMixture) -> jax.Array:
+    return mixture.log_missed > jax.nn.logsumexp(mixture.log_masses) + np.log(1e-3)
+
+
+@stage()
+def _disagrees(
+    audit: Batch, auditor: StudentMixture, points: jax.Array, ess: jax.Array, evidence: Estimate | None
+) -> jax.Array:
+    log_weights, k = smooth(finite_only(audit.log_weights))
+    trusted = (
+        (kish(log_weights) > 400)
+        & ~is_heavy(k, jnp.exp(jnp.max(log_weights)), len(log_weights))
+        & ~misses_modes(auditor)
+    )
+
+    def features(rows: jax.Array) -> jax.Array:
+        return jnp.concatenate([rows, jax.nn.one_hot(jax.vmap(auditor.owner)(rows), len(auditor.log_masses))], axis=1)
+
+    theirs, ours = features(audit.points), features(points)
+    value, error = estimates.mean(theirs, Design(log_weights))
+    variance = jnp.maximum(
+        jnp.var(ours, axis=0), jnp.exp(log_weights) @ estimates.centred(theirs, jnp.exp(log_weights))[1] ** 2
+    )
+    noise = jnp.sqrt(error**2 + variance * (1 / ess + 1 / len(points)))
+    apart = trusted & jnp.any(
+        jnp.abs(value - jnp.mean(ours, axis=0)) > jnp.maximum(5 * noise, 0.1 * jnp.sqrt(variance))
+    )
+    if evidence is None:
+        return apart
+    # Missing mass can only lower an estimate of the evidence, so the higher of two is the one to believe.
+    tally = Tally.empty().add(audit.log_weights)
+    gap, noise = tally.log_mean - evidence.value, jnp.hypot(tally.relative_error, evidence.standard_error)
+    return (gap > 5 * noise + 0.05) | (apart & (gap > -2 * noise))
+
+
+def disagrees(
+    stream: Stream,
+    target: Target,
+    auditor: StudentMixture,
+    points: jax.Array,
+    ess: jax.Array,
+    evidence: Estimate | None = None,
+) -> jax.Array:
+    """Whether importance draws from an independent fit contradict the means, mode masses or evidence of `points`."""
+    return _disagrees(propose(stream, target, auditor, AUDIT_DRAWS), auditor, points, ess, evidence)

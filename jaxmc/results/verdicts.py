@@ -1,0 +1,170 @@
+"""What can be wrong with a run, as traceable flags, and how each is put into words."""
+
+import dataclasses
+import enum
+import inspect
+import os
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.proposals.fitting import no_density
+from jaxmc.runtime.errors import ReliabilityWarning
+from jaxmc.runtime.pytrees import Record
+from jaxmc.targets.target import Target
+
+LEAST_ESS = 100
+MOST_R_HAT = 1.01
+
+
+class Diagnostics(Record, kw_only=True):
+    """The figures behind a verdict. One that does not apply to the method is `None`.
+
+    Attributes:
+        num_proposals: Candidates that were weighed or tested, not counting those used for tuning.
+        num_nan: How many of them had a NaN density, which counts as zero.
+        acceptance_rate: The share that was accepted. For `metropolis`, after warm-up.
+        pareto_k: The tail shape of the importance weights.
+        weight_ess: (Σw)² / Σw² over all proposals.
+        uncovered_mass: The estimated share of the target that lies out of the proposal's reach.
+        log_bound: The bound on log(target / proposal) under which every returned draw was accepted.
+        bound_estimated: Whether that bound was estimated, rather than supplied.
+        max_log_ratio: The largest log(target / proposal) that was seen.
+        num_violations: Proposals that exceeded the bound in force when they were drawn.
+        r_hat: The largest split R-hat, over locations and spreads.
+        num_temperatures: Tempering steps of `smc`.
+        num_ancestors: The effective number of `smc`'s first particles that still have descendants.
+        cdf_error: The estimated largest error in probability of a numerical inversion.
+        rounding_error: The noise in the log density near the draws.
+        runaway_coordinate: The coordinate along which the density does not fall off, or -1.
+
+    Examples:
+        >>> bool(jaxmc.importance(key, target, 4_000).diagnostics.pareto_k < 0.7)
+        True
+    """
+
+    num_proposals: Any = None
+    num_nan: Any = None
+    acceptance_rate: Any = None
+    pareto_k: Any = None
+    weight_ess: Any = None
+    uncovered_mass: Any = None
+    log_bound: Any = None
+    bound_estimated: Any = None
+    max_log_ratio: Any = None
+    num_violations: Any = None
+    r_hat: Any = None
+    num_temperatures: Any = None
+    num_ancestors: Any = None
+    cdf_error: Any = None
+    rounding_error: Any = None
+    runaway_coordinate: Any = None
+
+    def __repr__(self) -> str:
+        return f"Diagnostics({', '.join(f'{name}={value}' for name, value in reported(self).items())})"
+
+
+def reported(diagnostics: Diagnostics) -> dict[str, Any]:
+    figures = ((field.name, getattr(diagnostics, field.name)) for field in dataclasses.fields(diagnostics))  # type: ignore[arg-type]
+    return {name: value for name, value in figures if value is not None}
+
+
+class Problem(enum.IntFlag):
+    """Causes come before the symptoms that they bring with them."""
+
+    NO_DENSITY = enum.auto()
+    INFINITE_DENSITY = enum.auto()
+    IMPROPER = enum.auto()
+    ROUNDING = enum.auto()
+    NOT_LOG_CONCAVE = enum.auto()
+    UNBOUNDED_RATIO = enum.auto()
+    BOUND_VIOLATED = enum.auto()
+    INCOMPLETE = enum.auto()
+    UNFINISHED = enum.auto()
+    MISSED_MODE = enum.auto()
+    UNCOVERED = enum.auto()
+    HEAVY_TAIL = enum.auto()
+    CAPPED = enum.auto()
+    UNMIXED = enum.auto()
+    DISAGREEMENT = enum.auto()
+    FEW_ANCESTORS = enum.auto()
+    INEXACT_INVERSION = enum.auto()
+    LOW_ESS = enum.auto()
+    INHERITED = enum.auto()
+    GAVE_UP = enum.auto()
+
+
+NO_DRAWS = Problem.NO_DENSITY | Problem.INFINITE_DENSITY | Problem.INCOMPLETE
+ABOUT_WEIGHTS = Problem.UNCOVERED | Problem.HEAVY_TAIL | Problem.LOW_ESS
+
+MESSAGES = {
+    Problem.INFINITE_DENSITY: "The log density or a weight is +inf at some point, so nothing can be normalised. "
+    "Look for a scale that reaches zero, or for an overflow.",
+    Problem.IMPROPER: "The density does not fall off along site {site!r}: the posterior is improper, or reaches "
+    "beyond the range of floating point. Give that site a proper, less vague prior, or rescale it.",
+    Problem.ROUNDING: "Rounding in {precision} dominates the log density (noise of about {rounding_error:.2g}). "
+    "{float64}ewrite the density so that no large terms cancel.",
+    Problem.NOT_LOG_CONCAVE: "The density is not log-concave, so its tangents do not bound it. Pass breakpoints "
+    "between log-concave pieces, or use jaxmc.inverse_transform.",
+    Problem.UNBOUNDED_RATIO: "The ratio of target to proposal is unbounded in the proposal's tails, so no rejection "
+    "bound exists. Use a proposal with heavier tails, such as a Student-t, or use jaxmc.sample.",
+    Problem.BOUND_VIOLATED: "log_bound={log_bound:.6g} is too low: the largest log ratio seen is "
+    "{max_log_ratio:.6g}. Raise it, or leave it out to have it estimated.",
+    Problem.INCOMPLETE: "Too few of {num_proposals:,} proposals were accepted (rate {acceptance_rate:.2g}) to finish "
+    "within the budget. Use a closer proposal, raise max_proposals, or use jaxmc.sample.",
+    Problem.UNFINISHED: "The budget ran out after {num_temperatures} temperatures, before the target was reached. "
+    "Raise max_evaluations, or use less vague priors.",
+    Problem.MISSED_MODE: "The search found more modes than the proposal can cover. Use jaxmc.smc, or remove the "
+    "symmetry, for example with an ordered constraint.",
+    Problem.UNCOVERED: "About {uncovered_mass:.1%} of the target lies where the proposal is too thin or has no "
+    "support. Widen the proposal to cover every mode and the whole support, or use the default one.",
+    Problem.HEAVY_TAIL: "A few weights dominate (Pareto k = {pareto_k:.2f}): the proposal is too narrow or the wrong "
+    "shape, or the posterior is improper. Use heavier tails, or jaxmc.sample or jaxmc.smc.",
+    Problem.CAPPED: "Some proposals deserve more than one copy, which sampling without replacement cannot give. "
+    "Raise num_proposals, or use scheme='systematic'.",
+    Problem.UNMIXED: "The chains have not mixed (R-hat = {r_hat:.3f}). Raise num_warmup and thinning or "
+    "num_samples. For several modes use jaxmc.sample; for many dimensions, NUTS.",
+    Problem.DISAGREEMENT: "An independent group of importance draws disagrees with these draws, which may have missed "
+    "a mode or a region. Use jaxmc.sample, draw more, or reparameterise.",
+    Problem.FEW_ANCESTORS: "The particles descend from only about {num_ancestors:.0f} ancestors, too few to judge the "
+    "error. Raise num_particles, reparameterise, or use NUTS.",
+    Problem.INEXACT_INVERSION: "The numerical inversion may be off by {cdf_error:.2g} in probability. Check that the "
+    "density is proper, give its support and a start near its mass, or turn on float64.",
+    Problem.LOW_ESS: "The effective sample size is only {ess:.0f}. Draw more, raise the budget, or use jaxmc.sample.",
+    Problem.INHERITED: "The result that this one was made from is unreliable. See its problems, and fit again.",
+    Problem.GAVE_UP: "jaxmc.sample has tried every method that its budget allows. Reparameterise (a non-centred form "
+    "helps a hierarchical model), raise max_evaluations, or use NUTS if the model is smooth and has many dimensions.",
+}
+
+
+def flags_of(conditions: dict[Problem, Any]) -> jax.Array:
+    return sum((jnp.where(holds, int(problem), 0) for problem, holds in conditions.items()), jnp.zeros((), jnp.int32))
+
+
+def too_few(ess: jax.Array, size: int) -> jax.Array:
+    return ~(ess >= min(LEAST_ESS, size / 4))
+
+
+def describe(flags: int, diagnostics: Diagnostics, ess: Any, target: Target) -> list[str]:
+    if flags & Problem.NO_DENSITY:
+        return [no_density(target)]
+    figures = {name: np.asarray(value).item() for name, value in reported(diagnostics).items()}
+    single = target.program.dtype == np.float32
+    figures |= {
+        "ess": float(np.nan_to_num(ess)),
+        "site": str(target.layout.per_coordinate("name")[figures.get("runaway_coordinate", 0)]),
+        "precision": target.program.dtype.name,
+        "float64": "Turn on float64 with jax.config.update('jax_enable_x64', True), or r" if single else "R",
+    }
+    return [MESSAGES[problem].format(**figures) for problem in Problem(flags)]
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package."""
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ReliabilityWarning, stacklevel=level)

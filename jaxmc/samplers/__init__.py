@@ -1,0 +1,1 @@
+"""The samplers, one algorithm to a file. They see flat points, and know no site names."""

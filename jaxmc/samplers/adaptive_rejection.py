@@ -1,0 +1,144 @@
+"""Adaptive rejection sampling of log-concave densities."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.proposals import tangents
+from jaxmc.proposals.tangents import Hull, Segments
+from jaxmc.results.draws import Draws, announce
+from jaxmc.results.verdicts import Diagnostics, Problem, flags_of
+from jaxmc.runtime import streams
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import select, take
+from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import common, scalar
+from jaxmc.targets.line import Line
+from jaxmc.targets.target import Target
+from jaxmc.weights.resampling import first_true
+
+LANES = 256  # candidates that miss the squeeze are settled this many at a time
+MAX_TRIES = 200
+
+
+class _Candidates(NamedTuple):
+    x: jax.Array
+    segment: jax.Array
+    log_uniform: jax.Array
+
+
+def _candidates(stream: Stream, segments: Segments, count: int) -> _Candidates:
+    which, where, test = streams.to_uniform(streams.bits(stream, (3, count)))
+    segment = jnp.searchsorted(segments.cumulative, which, method="scan_unrolled")
+    x = segments.top[segment] - segments.reach[segment] * jnp.log1p(-where * segments.decay[segment])
+    return _Candidates(x, segment, jnp.log(test))
+
+
+def _log_squeeze(segments: Segments, candidates: _Candidates) -> jax.Array:
+    """Chord minus tangent. It is NaN beyond the outer nodes, where no chord exists and no test passes."""
+    offset = candidates.x - segments.nodes.x[candidates.segment]
+    return offset * segments.gaps.ravel()[2 * candidates.segment + (offset > 0)]
+
+
+class _Lanes(NamedTuple):
+    tries: jax.Array
+    hull: Hull
+    segments: Segments
+    candidates: _Candidates
+    waiting: jax.Array
+    draws: jax.Array
+    num_rejected: jax.Array
+
+
+def _retry(stream: Stream, line: Line, lanes: _Lanes) -> _Lanes:
+    """Test each lane against the density itself, refine the envelope at a rejected point, and draw again."""
+    segments, candidates, hull = lanes.segments, lanes.candidates, lanes.hull
+    nodes = scalar.evaluate(line, lambda x: tangents.node_at(line, x), candidates.x)
+    tangent = take(segments.nodes, candidates.segment)
+    ceiling = tangent.value + tangent.slope * (candidates.x - tangent.x)
+    excess, slack = nodes.value - ceiling, tangents.tolerance(nodes, ceiling)
+    floor = _log_squeeze(segments, candidates)
+    broken = (excess > slack) | (excess < floor - jnp.nan_to_num(slack, posinf=1))
+    waiting = lanes.waiting & ~(candidates.log_uniform <= excess)
+    worst = jnp.argmax(waiting)
+    refined = hull.refined(candidates.segment[worst] // hull.nodes.x.shape[1], take(nodes, worst))
+    concave = hull.concave & ~jnp.any(broken & lanes.waiting)
+    hull = select(jnp.any(waiting) & concave, refined, hull)._replace(concave=concave)
+    draws, segments = jnp.where(lanes.waiting & ~waiting, candidates.x, lanes.draws), hull.segments()
+    candidates = _candidates(streams.fork(stream, lanes.tries), segments, len(waiting))
+    return _Lanes(lanes.tries + 1, hull, segments, candidates, waiting, draws, lanes.num_rejected + jnp.sum(waiting))
+
+
+@stage("num_samples")
+def _adaptive_rejection(stream: Stream, line: Line, breakpoints: jax.Array, num_samples: int) -> Draws:
+    # Many draws repay a close envelope from the outset; a single draw is quickest with three tangents.
+    num_extra = min(48, 2 * int(num_samples ** (1 / 3)) - 2)
+    hull = tangents.build(line, breakpoints, num_extra, 5 if num_samples < 8 else 13)
+    first = hull.segments()
+    candidates, width = _candidates(streams.fork(stream, 0), first, num_samples), min(LANES, num_samples)
+    passed, proper = candidates.log_uniform <= _log_squeeze(first, candidates), jnp.isfinite(first.cumulative[-1])
+    queue, num_waiting = first_true(~passed & proper, num_samples + width)
+
+    def settle(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        start, hull, draws, num_rejected = state
+        places, own = jax.lax.dynamic_slice_in_dim(queue, start, width), streams.fork(stream, start + 1)
+        lanes = _Lanes(
+            jnp.zeros((), int),
+            hull,
+            first,
+            take(candidates, places),
+            places < num_samples,
+            jnp.full(width, jnp.nan, draws.dtype),
+            num_rejected,
+        )
+        lanes = jax.lax.while_loop(
+            lambda lanes: jnp.any(lanes.waiting) & (lanes.tries < MAX_TRIES),
+            lambda lanes: _retry(own, line, lanes),
+            lanes,
+        )
+        return start + width, lanes.hull, draws.at[places].set(lanes.draws, mode="drop"), lanes.num_rejected
+
+    state = jnp.zeros((), jnp.int32), hull, jnp.where(passed & proper, candidates.x, jnp.nan), jnp.zeros((), int)
+    _, hull, draws, num_rejected = jax.lax.while_loop(lambda state: state[0] < num_waiting, settle, state)
+    num_drawn, peak = jnp.sum(~jnp.isnan(draws)), jnp.max(hull.nodes.value)
+    problems = {
+        Problem.NO_DENSITY: peak == -jnp.inf,
+        Problem.IMPROPER: ~proper & hull.concave,
+        Problem.NOT_LOG_CONCAVE: ~hull.concave,
+        Problem.INCOMPLETE: num_drawn < num_samples,
+    }
+    tested = num_drawn + num_rejected
+    figures = Diagnostics(num_proposals=tested, acceptance_rate=num_drawn / jnp.maximum(tested, 1))
+    return scalar.as_draws(line, scalar.Scalars(draws, flags_of(problems), figures, peak), "adaptive_rejection")
+
+
+def adaptive_rejection(key: jax.Array, target: Target, num_samples: int, *, breakpoints: Any = ()) -> Draws:
+    """Exact independent draws from a one-dimensional log-concave density, with no hints.
+
+    Tangents to the log density, found by autodiff, form an envelope that rejected points refine. Chords form a
+    squeeze that accepts most candidates without the density. If the density is found above a tangent or below a
+    chord, the result is unreliable, with a warning.
+
+    Args:
+        key: A PRNG key.
+        target: A density of one continuous scalar, log-concave on its own scale.
+        num_samples: How many draws to return.
+        breakpoints: Places that cut the support into pieces, each of which is log-concave.
+
+    Raises:
+        ValueError: If the target is not one continuous scalar, or has no gradient.
+        SamplingError: If no point of positive density is found, or the density does not fall off.
+
+    Examples:
+        >>> def draw(key, shape):
+        ...     gamma = jaxmc.from_log_density(lambda x, a: (a - 1) * jnp.log(x) - x, 1.0, shape, support=constraints.positive)
+        ...     return jaxmc.adaptive_rejection(key, gamma, 1).samples[0]
+        >>> jax.vmap(draw)(jax.random.split(key, 3), jnp.array([2.0, 20.0, 200.0])).shape
+        (3,)
+    """
+    stream, target, num_samples = common.begin(key, target, num_samples)
+    line = Line.of(target, "adaptive_rejection", continuous=True)
+    if not target.program.differentiable:
+        raise ValueError("adaptive_rejection needs a gradient, and the target has none. Use jaxmc.inverse_transform.")
+    return announce(_adaptive_rejection(stream, line, tangents.checked_breakpoints(breakpoints), num_samples))

@@ -1,0 +1,65 @@
+"""What the samplers do alike before they draw."""
+
+from typing import Any
+
+import jax
+
+from jaxmc.proposals.base import Proposal, log_probs
+from jaxmc.proposals.fitting import fit_mixture, strengthen
+from jaxmc.proposals.student import StudentMixture
+from jaxmc.results import assembly, probes
+from jaxmc.results.assembly import Report
+from jaxmc.results.verdicts import Problem
+from jaxmc.runtime import arguments, streams
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.streams import Stream
+from jaxmc.targets.discovery import row_bytes
+from jaxmc.targets.target import Target, prepared
+
+# Labels of the streams that a run forks from its key.
+FIT, FLOW, AUDIT, DRAW, TUNE, CROSS_CHECK = range(6)
+WORKING_COPIES = 3  # of the output, at the peak of a run
+
+
+def begin(
+    key: jax.Array, target: Any, num_samples: Any, batch_size: Any = None, mesh: Any = None
+) -> tuple[Stream, Target, int]:
+    stream, target = streams.from_key(key), prepared(target, batch_size, mesh)
+    num_samples = arguments.count("num_samples", num_samples)
+    require_room("num_samples", target, num_samples)
+    return stream, target, num_samples
+
+
+def require_room(name: str, target: Target, rows: int) -> None:
+    arguments.fits_in_memory(name, WORKING_COPIES * rows * row_bytes(target.program.anatomy))
+
+
+def proposal_and_fit(stream: Stream, target: Target, given: Proposal | None) -> tuple[Proposal, StudentMixture]:
+    """The fit is made even for a given proposal, which it then audits."""
+    fitted = fit_mixture(streams.fork(stream, FIT), target)
+    return strengthen(streams.fork(stream, FLOW), target, fitted) if given is None else given, fitted.mixture
+
+
+@stage()
+def with_modes(report: Report, fitted: StudentMixture) -> Report:
+    return report.adding({Problem.MISSED_MODE: probes.misses_modes(fitted)})
+
+
+def audited(
+    stream: Stream, target: Target, report: Report, given: Proposal | None, fitted: StudentMixture, **ceiling: Any
+) -> Report:
+    if given is None:
+        return with_modes(report, fitted)
+    own = streams.fork(stream, AUDIT)
+    uncovered = probes.uncovered_mass(own, target, fitted, lambda points: log_probs(target, given, points), **ceiling)
+    return assembly.with_coverage(report, uncovered)
+
+
+@stage()
+def _with_disagreement(report: Report, disagrees: jax.Array) -> Report:
+    return report.adding({Problem.DISAGREEMENT: disagrees})
+
+
+def cross_checked(stream: Stream, target: Target, report: Report, fitted: StudentMixture, points: jax.Array) -> Report:
+    own = streams.fork(stream, CROSS_CHECK)
+    return _with_disagreement(report, probes.disagrees(own, target, fitted, points, report.ess, report.log_evidence))

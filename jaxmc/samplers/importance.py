@@ -1,0 +1,97 @@
+"""Importance sampling."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.proposals.base import Batch, Proposal, propose
+from jaxmc.proposals.resolving import resolve
+from jaxmc.results import assembly, estimates, probes, verdicts
+from jaxmc.results.assembly import Report
+from jaxmc.results.draws import WeightedDraws, announce, latents_of
+from jaxmc.results.estimates import Design
+from jaxmc.results.verdicts import Problem
+from jaxmc.runtime import progress as bars
+from jaxmc.runtime import streams
+from jaxmc.runtime.control import driver, stage
+from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import common
+from jaxmc.targets.program import Values
+from jaxmc.targets.target import Target
+from jaxmc.weights.arithmetic import drop_nan
+from jaxmc.weights.pareto import smooth
+from jaxmc.weights.resampling import choose
+from jaxmc.weights.tally import Tally
+
+
+@stage()
+def _weigh(stream: Stream, batch: Batch, latents: Values) -> tuple[jax.Array, Design, Report, jax.Array]:
+    size, log_ratios = len(batch.points), drop_nan(batch.log_weights)
+    design = Design(smooth(log_ratios)[0])
+    ess = estimates.worst_ess(latents, design)
+    report = assembly.weight_report(Tally.empty(size).add(batch.log_weights), ess)
+    some = batch.points[choose(stream, log_ratios, probes.NUM_PROBES)]
+    return log_ratios, design, report.adding({Problem.LOW_ESS: verdicts.too_few(ess, size)}), jnp.asarray(some)
+
+
+@driver("num_samples", "normalized")
+def _importance(
+    stream: Stream, target: Target, given: Proposal | None, num_samples: int, normalized: bool
+) -> WeightedDraws:
+    proposal, fitted = common.proposal_and_fit(stream, target, given)
+    batch = propose(streams.fork(stream, common.DRAW), target, proposal, num_samples)
+    values = target.map(Target.values_at, batch.points)
+    log_ratios, design, report, some = _weigh(streams.fork(stream, common.TUNE), batch, latents_of(target, values))
+    fields = assembly.conclude(target, common.audited(stream, target, report, given, fitted, reach=num_samples), some)
+    particles = target.position(values)
+    return WeightedDraws(
+        particles=particles,
+        log_ratios=log_ratios,
+        _design=design,
+        _normalized=normalized,
+        method="importance",
+        **fields,
+    )
+
+
+def importance(
+    key: jax.Array,
+    target: Target,
+    num_samples: int,
+    *,
+    proposal: Any = None,
+    normalized: bool = False,
+    batch_size: int | None = None,
+    mesh: Any = None,
+    progress: bool | None = None,
+) -> WeightedDraws:
+    """Draw from a proposal q, and weigh each draw by w = target / q.
+
+    Estimates use Pareto-smoothed weights. The evidence is the mean of the raw ones. The result is unreliable, with
+    a warning, if a few weights dominate or the proposal misses part of the target.
+
+    Args:
+        key: A PRNG key.
+        target: What to sample.
+        num_samples: How many weighted draws to return.
+        proposal: A NumPyro distribution, a dict of them by site, a guide, or a `jaxmc.proposals` object. By
+            default, `proposals.fit`.
+        normalized: Declares that the target integrates to one. Expectations are then the unbiased Σwf / n, and each
+            is judged by its own integrand, so the proposal may be aimed at a rare event.
+        batch_size: Densities evaluated at once. By default it follows from the model's size.
+        mesh: Devices to share the work.
+        progress: Whether to show progress bars. By default, for slow steps in a terminal or notebook.
+
+    Raises:
+        SamplingError: If no draw has a positive weight, or one is infinite.
+
+    Examples:
+        >>> normal = jaxmc.from_log_density(dist.Normal().log_prob, 0.0)
+        >>> tail = jaxmc.importance(key, normal, 100_000, proposal=dist.Normal(5.0), normalized=True)
+        >>> print(f"{tail.expectation(lambda z: z > 5).value:.0e}")
+        3e-07
+    """
+    stream, target, num_samples = common.begin(key, target, num_samples, batch_size, mesh)
+    with bars.shown(progress):
+        return announce(_importance(stream, target, resolve(proposal, target), num_samples, bool(normalized)))

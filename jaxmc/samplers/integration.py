@@ -1,0 +1,169 @@
+"""Importance sampling that keeps sums and no draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxmc.proposals.base import Batch, propose
+from jaxmc.proposals.resolving import resolve
+from jaxmc.results import assembly, probes, verdicts
+from jaxmc.results.draws import HEAVY_INTEGRAND
+from jaxmc.results.estimates import Estimate
+from jaxmc.results.verdicts import Problem
+from jaxmc.runtime import arguments, streams
+from jaxmc.runtime import progress as bars
+from jaxmc.runtime.batching import CHUNK, map_rows
+from jaxmc.runtime.control import is_traced, repeat, stage
+from jaxmc.runtime.errors import SamplingError
+from jaxmc.runtime.pytrees import Record, as_columns, float_type, from_columns
+from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import common
+from jaxmc.targets.target import Target, prepared
+from jaxmc.weights.arithmetic import finite_only, finite_peak
+from jaxmc.weights.pareto import fit_tail, is_heavy
+from jaxmc.weights.resampling import choose
+from jaxmc.weights.tally import Tally
+
+ROUND = 128 * CHUNK
+
+
+class _Sums(Record):
+    """With d = f − centre, the sums of w, w·d, w², w²·d and w²·d², in units of the largest weight."""
+
+    centre: jax.Array  # the first round's estimate, which keeps the squares from cancelling
+    sums: jax.Array
+    weights: Tally
+    terms: Tally  # for each column, of the sizes of the terms
+    some_points: jax.Array
+    done: jax.Array
+
+
+@stage("normalized")
+def _add(stream: Stream, old: _Sums, batch: Batch, values: Any, total: Any, normalized: bool) -> _Sums:
+    size = jnp.minimum(len(batch.points), total - old.weights.count)
+    log_weights = jnp.where(jnp.arange(len(batch.points)) < size, finite_only(batch.log_weights), -jnp.inf)
+    tally, first = old.weights.add(batch.log_weights, size), old.weights.top[0] == -jnp.inf
+    columns = jnp.where(log_weights[:, None] > -jnp.inf, as_columns(values), 0)
+    if normalized:  # a plain mean of w·f
+        columns = jnp.where(columns != 0, jnp.exp(log_weights)[:, None] * columns, 0)
+        weights, rescale = (jnp.arange(len(columns)) < size).astype(columns.dtype), jnp.ones(())
+    else:
+        weights, rescale = (
+            jnp.exp(log_weights - finite_peak(tally.top)),
+            jnp.exp(old.weights.top[0] - finite_peak(tally.top)),
+        )
+    centre = jnp.where(first, jnp.nan_to_num(weights @ columns / jnp.sum(weights)), old.centre)
+    unit = jnp.where(normalized & (centre != 0), jnp.abs(centre), 1)  # squares of a tiny probability would underflow
+    w, d = jnp.broadcast_to(weights[:, None], columns.shape), (columns - centre) / unit
+    added = jnp.stack([jnp.sum(part, axis=0) for part in (w, w * d, w**2, w**2 * d, (w * d) ** 2)])
+    log_terms = jnp.log(jnp.abs(columns)) if normalized else log_weights[:, None] + jnp.log(jnp.abs(d))
+    return _Sums(
+        centre=centre,
+        sums=old.sums * rescale ** jnp.array([[1], [1], [2], [2], [2]]) + added,
+        weights=tally,
+        terms=jax.vmap(Tally.add, (0, 1, None))(old.terms, log_terms, size),
+        some_points=jnp.where(first, batch.points[choose(stream, log_weights, probes.NUM_PROBES)], old.some_points),
+        done=tally.count >= total,
+    )
+
+
+@stage("normalized")
+def _expectation(state: _Sums, normalized: bool) -> tuple[jax.Array, ...]:
+    (w, wd, ww, wwd, wwdd), terms = state.sums, state.terms
+    offset, unit = wd / w, jnp.where(normalized & (state.centre != 0), jnp.abs(state.centre), 1)
+    error = jnp.sqrt(jnp.maximum(wwdd - 2 * offset * wwd + offset**2 * ww, 0)) / w
+    k, _ = jax.vmap(fit_tail)(terms.top)
+    heavy = jnp.where(terms.mean > 0, is_heavy(k, 1 / (terms.size * terms.mean), terms.size), normalized)
+    return state.centre + unit * offset, unit * error, k, jnp.any(heavy)
+
+
+def integrate(
+    key: jax.Array,
+    target: Target,
+    num_proposals: int,
+    f: Callable[[Any], Any] | None = None,
+    *,
+    proposal: Any = None,
+    normalized: bool = False,
+    batch_size: int | None = None,
+    mesh: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The mean of `f`, or without `f` the log evidence, by importance sampling in memory that does not grow.
+
+    The weights are raw, since smoothing needs them all. The estimate is unreliable, with a warning, for the same
+    reasons as one from `importance`.
+
+    Args:
+        key: A PRNG key.
+        target: What to integrate over.
+        num_proposals: How many draws to use, up to about two billion.
+        f: Maps one draw to an array or a pytree.
+        proposal: As for `importance`.
+        normalized: As for `importance`.
+        batch_size: Densities evaluated at once. By default it follows from the model's size.
+        mesh: Devices to share the work.
+        progress: Whether to show progress bars. By default, for slow steps in a terminal or notebook.
+
+    Raises:
+        ValueError: If the evidence is asked for and a prior is improper.
+        SamplingError: If no draw has a positive weight, or one is infinite.
+
+    Examples:
+        >>> round(float(jaxmc.integrate(key, target, 1_000_000, lambda draw: draw["mu"] ** 2).value), 2)
+        1.25
+    """
+    stream, target = streams.from_key(key), prepared(target, batch_size, mesh)
+    total, given, plain = (
+        arguments.count("num_proposals", num_proposals),
+        resolve(proposal, target),
+        bool(normalized and f),
+    )
+    if f is None and not target.has_evidence:
+        raise ValueError("The evidence needs proper priors. Pass f to get an expectation instead.")
+    if f is not None and not callable(f):
+        raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
+
+    def integrand(target: Target, point: jax.Array) -> Any:
+        return jnp.zeros(()) if f is None else jax.tree.map(jnp.asarray, f(target.position(target.values_at(point))))
+
+    like = jax.eval_shape(lambda point: jax.vmap(Partial(integrand, target))(point[None]), target.program.point_shape)
+    width = sum(leaf.size for leaf in jax.tree.leaves(like))
+    size, dtype = min(total, max(CHUNK, ROUND // -(-max(width, target.layout.size) // 32))), float_type()
+
+    def one_round(index: Any, state: _Sums) -> _Sums:
+        batch = propose(streams.fork(draws, index), target, proposal, size)
+        values = map_rows(Partial(integrand, target), batch.points, target.plan)
+        return _add(streams.fork(stream, common.TUNE), state, batch, values, total, plain)
+
+    with bars.shown(progress):
+        draws, (proposal, fitted) = streams.fork(stream, common.DRAW), common.proposal_and_fit(stream, target, given)
+        terms = jax.tree.map(lambda leaf: np.stack([leaf] * width), Tally.empty(size))
+        zeros = (np.zeros(shape, dtype) for shape in (width, (5, width)))
+        empty = _Sums(
+            *zeros, Tally.empty(size), terms, np.zeros((probes.NUM_PROBES, target.layout.size), dtype), np.False_
+        )
+        state = repeat(one_round, empty, -(-total // size), "integrating")
+        report = assembly.weight_report(state.weights, state.weights.ess)
+        report = report.adding({Problem.LOW_ESS: verdicts.too_few(report.ess, total)})
+        fields = assembly.conclude(
+            target, common.audited(stream, target, report, given, fitted, reach=total), state.some_points
+        )
+    flags = fields["_flags"] & ~int(verdicts.ABOUT_WEIGHTS) if plain else fields["_flags"]
+    estimate, heavy = fields["log_evidence"], False
+    if f is not None:
+        *figures, heavy = _expectation(state, plain)
+        value, error, k = (from_columns(figure, like) for figure in figures)
+        estimate = Estimate(value, error, (flags == 0) & ~heavy, k)
+    if not is_traced(estimate) and not estimate.reliable:
+        problems = verdicts.describe(int(flags), fields["diagnostics"], fields["ess"], target) + [
+            HEAVY_INTEGRAND
+        ] * bool(heavy)
+        if flags & int(verdicts.NO_DRAWS):
+            raise SamplingError(f"integrate: {' '.join(problems)}", estimate)
+        verdicts.warn(f"integrate: {' '.join(problems)}")
+    return estimate

@@ -1,0 +1,176 @@
+"""Metropolis moves for a population of particles, repeated until they have forgotten where they began.
+
+Each half of the population takes its proposals from the other half. A move that was fitted to the very particles
+that it moves would not leave their distribution unchanged, and would bias the evidence.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.proposals.base import Batch, Proposal, log_probs
+from jaxmc.proposals.moments import match
+from jaxmc.proposals.moves import IntegerWalk, integer_blocks, walked, whole_steps
+from jaxmc.proposals.student import Component, Geometry, StudentMixture
+from jaxmc.runtime import streams
+from jaxmc.runtime.control import repeat, stage
+from jaxmc.runtime.pytrees import Record, select
+from jaxmc.runtime.streams import Stream
+from jaxmc.samplers.adaptation import INTEGER_ACCEPTANCE, longest_steps
+from jaxmc.samplers.transitions import accepts, chance
+from jaxmc.targets.sites import Layout
+from jaxmc.targets.target import Target
+
+MAX_CYCLES = 100
+FORGOTTEN = 0.1  # correlation with the start
+PATIENCE, LEAST_GAIN = 10, 0.02  # cycles in which it has to fall by this much
+
+
+class Movers(Record):
+    """What the moves have learnt, carried from one temperature to the next."""
+
+    shapes: Component  # for each half, a fit to the other half
+    log_step: jax.Array
+    log_scales: jax.Array
+    num_moves: jax.Array
+    num_nan: jax.Array
+
+
+def _halves(array: jax.Array) -> jax.Array:
+    return array.reshape(2, len(array) // 2, *array.shape[1:])
+
+
+def first_movers(points: jax.Array, layout: Layout) -> Movers:
+    geometry, usable = Geometry.of(layout), jnp.isfinite(points)
+    centre = jnp.mean(points, axis=0, where=usable)
+    spread = jnp.mean(jnp.abs(points - centre), axis=0, where=usable) + 1e-6
+    shape = Component.of(geometry.smooth_part(centre), jnp.diag(geometry.smooth_part(spread)), geometry.even_tables)
+    log_step, none = jnp.log(jnp.full((), 1.7 / layout.size**0.5, points.dtype)), jnp.zeros((), jnp.int32)
+    log_scales = jnp.log(jnp.maximum(spread[layout.indices("discrete")], 0.5))
+    return Movers(jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), shape), log_step, log_scales, none, none)
+
+
+def refit(movers: Movers, points: jax.Array, layout: Layout) -> Movers:
+    geometry, even = Geometry.of(layout), jnp.full(len(points) // 2, 2 / len(points), points.dtype)
+    return movers._replace(
+        shapes=jax.vmap(lambda shape, half: match(shape, geometry, half, even)[0])(movers.shapes, _halves(points)[::-1])
+    )
+
+
+class _Mixing(Record):
+    particles: Batch
+    movers: Movers
+    record: jax.Array  # the correlation at its last real fall, and the cycles since
+    stalls: jax.Array
+    done: jax.Array
+
+
+def cycle_length(layout: Layout) -> int:
+    return 2 + len(integer_blocks(layout))
+
+
+@stage("layout")
+def _propose(stream: Stream, turn: Any, state: _Mixing, origin: jax.Array, layout: Layout) -> tuple[jax.Array, ...]:
+    stream, points, movers = streams.fork(stream, turn), state.particles.points, state.movers
+    count, geometry = len(points), Geometry.of(layout)
+    words = streams.bits(streams.fork(stream, 0), (5, count))
+
+    def independent() -> tuple[jax.Array, jax.Array]:
+        def half(stream: Stream, shape: Component, old: jax.Array) -> tuple[jax.Array, jax.Array]:
+            proposal = StudentMixture.single(geometry, shape)
+            new = proposal.points(stream, len(old))
+            return new, proposal.log_joint(0, old) - proposal.log_joint(0, new)
+
+        new, log_hastings = jax.vmap(half)(streams.forks(streams.fork(stream, 1), 2), movers.shapes, _halves(points))
+        return new.reshape(points.shape), log_hastings.ravel()
+
+    def walk() -> tuple[jax.Array, jax.Array]:
+        # Differences between particles have the right shape within a mode, and at full length hop between modes.
+        pair = (words[:2] % (count // 2)).astype(jnp.int32) + (jnp.arange(count) < count // 2) * (count // 2)
+        uniform = streams.to_uniform(words[2])
+        length = jnp.where(uniform > 0.9, 1, jnp.exp(movers.log_step + 3 * uniform - 1.7))
+        moved = np.isin(np.arange(layout.size), walked(layout))
+        return points + whole_steps(moved * length[:, None] * (origin[pair[0]] - origin[pair[1]]), layout), jnp.zeros(
+            count
+        )
+
+    def integers() -> tuple[jax.Array, jax.Array]:
+        move, block = (
+            IntegerWalk(jnp.exp(movers.log_scales)),
+            jnp.asarray(integer_blocks(layout))[turn % cycle_length(layout) - 2],
+        )
+        steps = jnp.where(block, move._noise(streams.fork(stream, 2), count, layout), 0)
+        return jax.vmap(move.shift, (0, 0, None))(steps, points, layout), jnp.zeros(count)
+
+    moves = [independent, walk] + [integers] * layout.has_discrete
+    new, log_hastings = jax.lax.switch(turn % cycle_length(layout), moves)
+    return new, log_hastings, jnp.log(streams.to_fine_uniform(words[3], words[4]))
+
+
+def _correlation(before: Batch, after: Batch) -> jax.Array:
+    """The largest over the coordinates and the log weight. Values are squashed so that no outlier decides it."""
+    first, second = (jnp.concatenate([each.points, each.log_weights[:, None]], axis=1) for each in (before, after))
+    centre = jnp.mean(second, axis=0)
+    spread = jnp.mean(jnp.abs(second - centre), axis=0)
+    first, second = (jnp.arcsinh(2 * (each - centre) / spread) for each in (first, second))
+    first, second = first - jnp.mean(first, axis=0), second - jnp.mean(second, axis=0)
+    each = jnp.sum(first * second, axis=0) / jnp.sqrt(jnp.sum(first**2, axis=0) * jnp.sum(second**2, axis=0))
+    return jnp.max(jnp.nan_to_num(each))
+
+
+@stage("layout")
+def _decide(
+    turn: Any,
+    state: _Mixing,
+    origin: Batch,
+    new: Batch,
+    noise: tuple[jax.Array, jax.Array],
+    beta: jax.Array,
+    most: Any,
+    layout: Layout,
+) -> _Mixing:
+    old, movers, kind = state.particles, state.movers, turn % cycle_length(layout)
+    log_ratio = (1 - beta) * (new.log_proposal - old.log_proposal) + beta * (new.log_target - old.log_target) + noise[0]
+    particles = select(accepts(log_ratio, noise[1]) & jnp.isfinite(new.log_weights), new, old)
+    tried = (jnp.round(new.points) != jnp.round(old.points))[:, layout.indices("discrete")] & (kind > 1)
+    errors = jnp.sum(tried * (chance(log_ratio) - INTEGER_ACCEPTANCE)[:, None], axis=0) / jnp.maximum(
+        jnp.sum(tried, axis=0), 1
+    )
+    movers = movers._replace(
+        log_step=jnp.clip(movers.log_step + (kind == 1) * (jnp.mean(chance(log_ratio)) - 0.3), -10, 0),
+        log_scales=jnp.clip(movers.log_scales + 2 * errors, -3, np.log(longest_steps(layout))).astype(errors.dtype),
+        num_moves=movers.num_moves + 1,
+        num_nan=movers.num_nan + jnp.sum(jnp.isnan(new.log_target), dtype=jnp.int32),
+    )
+    at_end = kind == cycle_length(layout) - 1
+    correlation = jax.lax.cond(at_end, lambda: _correlation(origin, particles), lambda: state.record)
+    record, stalls = select(
+        correlation < state.record - LEAST_GAIN, (correlation, 0), (state.record, state.stalls + at_end)
+    )
+    done = (correlation < FORGOTTEN) | (stalls >= PATIENCE) | (movers.num_moves >= most)
+    return _Mixing(particles, movers, record, stalls.astype(jnp.int32), done)
+
+
+def rejuvenate(
+    stream: Stream,
+    target: Target,
+    base: Proposal,
+    origin: Batch,
+    movers: Movers,
+    beta: jax.Array,
+    most: int,
+    skip: jax.Array,
+) -> tuple[Batch, Movers]:
+    """Moves that leave base^(1 − beta) · target^beta unchanged, until `most` have been made in all."""
+    layout = target.layout
+
+    def move(turn: Any, state: _Mixing) -> _Mixing:
+        points, *noise = _propose(stream, turn, state, origin.points, layout)
+        new = Batch(points, target.densities(points), log_probs(target, base, points))
+        return _decide(turn, state, origin, new, (noise[0], noise[1]), beta, most, layout)
+
+    start = _Mixing(origin, movers, np.ones((), target.program.dtype), np.zeros((), np.int32), skip)
+    state = repeat(move, start, MAX_CYCLES * cycle_length(layout))
+    return state.particles, state.movers

@@ -1,0 +1,170 @@
+"""Sampling importance resampling, in rounds whose draws are merged as they come, so that memory stays fixed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.proposals.base import Batch, Proposal, propose
+from jaxmc.proposals.resolving import resolve
+from jaxmc.proposals.student import StudentMixture
+from jaxmc.results import assembly, estimates, verdicts
+from jaxmc.results.assembly import Report
+from jaxmc.results.draws import Draws, announce, latents_of, pick
+from jaxmc.results.estimates import Design
+from jaxmc.results.verdicts import Problem
+from jaxmc.runtime import arguments, streams
+from jaxmc.runtime import progress as bars
+from jaxmc.runtime.batching import CHUNK
+from jaxmc.runtime.control import driver, repeat, stage
+from jaxmc.runtime.pytrees import Record, float_type, select
+from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import common
+from jaxmc.targets.program import Values
+from jaxmc.targets.target import Target
+from jaxmc.weights.arithmetic import finite_only
+from jaxmc.weights.resampling import check_scheme
+from jaxmc.weights.tally import Tally
+
+MAX_ROUNDS = 48
+
+
+class _Reservoir(Record):
+    points: jax.Array
+    lineage: jax.Array
+    tally: Tally
+    capped: jax.Array
+
+
+class _State(Record):
+    reservoir: _Reservoir
+    values: Values
+    ess: jax.Array
+    done: jax.Array
+
+
+@stage("scheme")
+def _merge(stream: Stream, old: _Reservoir, batch: Batch, scheme: str) -> _Reservoir:
+    """Each place takes one of this round's resampled draws, with the round's share of all the weight so far."""
+    size, log_weights = len(old.points), finite_only(batch.log_weights)
+    tally = old.tally.add(batch.log_weights)
+    chosen, capped = pick(streams.fork(stream, 0), log_weights, size, scheme)
+    kept_share = jnp.exp(old.tally.top[0] - tally.top[0]) * old.tally.mean * old.tally.size / (tally.mean * tally.size)
+    replaced = streams.uniform(streams.fork(stream, 1), (size,)) > kept_share
+    lineage = estimates.compact(jnp.where(replaced, size + chosen, old.lineage), size + len(log_weights))
+    points = select(tally.num_infinite == 0, select(replaced, batch.points[chosen], old.points), jnp.nan * old.points)
+    return _Reservoir(points, lineage, tally, old.capped | capped)
+
+
+@stage()
+def _assess(lineage: jax.Array, latents: Values, tally: Tally) -> tuple[jax.Array, jax.Array]:
+    ess = estimates.worst_ess(latents, Design(lineage=lineage))
+    return ess, (ess >= len(lineage) / 2) | (tally.num_infinite > 0)
+
+
+@stage("adaptive")
+def _report(reservoir: _Reservoir, ess: jax.Array, adaptive: bool) -> tuple[Report, jax.Array]:
+    size = len(reservoir.points)
+    short = ~(ess >= size / 2) if adaptive else verdicts.too_few(ess, size)
+    report = assembly.weight_report(reservoir.tally, ess).adding(
+        {Problem.LOW_ESS: short, Problem.CAPPED: reservoir.capped}
+    )
+    return report, assembly.strided(reservoir.points)
+
+
+def default_round(num_samples: int, scheme: str = "systematic") -> int:
+    """Enough that one round serves a good proposal. Without replacement, no draw may deserve two copies."""
+    wanted = num_samples * (8 if scheme == "without_replacement" else 1.5)
+    return CHUNK * int(-(-wanted // CHUNK))
+
+
+def resample_in_rounds(
+    stream: Stream,
+    target: Target,
+    proposal: Proposal,
+    fitted: StudentMixture,
+    given: Proposal | None,
+    num_samples: int,
+    round_size: int,
+    max_rounds: int,
+    scheme: str = "systematic",
+    adaptive: bool = True,
+) -> Draws:
+    def one_round(index: Any, state: _State) -> _State:
+        batch = propose(streams.fork(draws, 2 * index), target, proposal, round_size)
+        reservoir = _merge(streams.fork(draws, 2 * index + 1), state.reservoir, batch, scheme)
+        values = target.map(Target.draw_at, reservoir.points)
+        return _State(reservoir, values, *_assess(reservoir.lineage, latents_of(target, values), reservoir.tally))
+
+    draws, dtype = streams.fork(stream, common.DRAW), float_type()
+    points, lineage = np.full((num_samples, target.layout.size), np.nan, dtype), np.zeros(num_samples, np.int32)
+    values = jax.tree.map(lambda leaf: np.zeros((num_samples, *leaf.shape), leaf.dtype), target.program.anatomy.outputs)
+    empty = _State(
+        _Reservoir(points, lineage, Tally.empty(round_size), np.False_), values, np.zeros((), dtype), np.False_
+    )
+    state = repeat(one_round, empty, max_rounds, "resampling" if max_rounds > 1 else None)
+    report, some = _report(state.reservoir, state.ess, adaptive)
+    report = common.audited(stream, target, report, given, fitted, reach=report.diagnostics.num_proposals)
+    design = Design(lineage=state.reservoir.lineage)
+    return Draws(
+        samples=target.position(state.values), _design=design, method="sir", **assembly.conclude(target, report, some)
+    )
+
+
+@driver("num_samples", "num_proposals", "scheme")
+def run_sir(
+    stream: Stream, target: Target, given: Proposal | None, num_samples: int, num_proposals: int | None, scheme: str
+) -> Draws:
+    proposal, fitted = common.proposal_and_fit(stream, target, given)
+    size = num_proposals or default_round(num_samples, scheme)
+    rounds = 1 if num_proposals else min(MAX_ROUNDS, arguments.LARGEST_COUNT // size)
+    return resample_in_rounds(
+        stream, target, proposal, fitted, given, num_samples, size, rounds, scheme, not num_proposals
+    )
+
+
+def sir(
+    key: jax.Array,
+    target: Target,
+    num_samples: int,
+    *,
+    proposal: Any = None,
+    num_proposals: int | None = None,
+    scheme: str = "systematic",
+    batch_size: int | None = None,
+    mesh: Any = None,
+    progress: bool | None = None,
+) -> Draws:
+    """Draw from a proposal q, then resample in proportion to w = target / q.
+
+    The result is unreliable, with a warning, if a few weights dominate, the proposal misses part of the target, or
+    `ess` falls short.
+
+    Args:
+        key: A PRNG key.
+        target: What to sample.
+        num_samples: How many equally weighted draws to return.
+        proposal: As for `importance`.
+        num_proposals: How many to draw. By default, rounds of 1.5 · `num_samples` until `ess` is half of
+            `num_samples`, for at most 48 rounds.
+        scheme: As for `jaxmc.weights.resample`.
+        batch_size: Densities evaluated at once. By default it follows from the model's size.
+        mesh: Devices to share the work.
+        progress: Whether to show progress bars. By default, for slow steps in a terminal or notebook.
+
+    Raises:
+        SamplingError: If no proposal has a positive weight, or one is infinite.
+
+    Examples:
+        >>> result = jaxmc.sir(key, target, 4_000)
+        >>> bool(result.ess >= 2_000), round(float(result.samples["mu"].mean()), 1)
+        (True, 1.0)
+    """
+    stream, target, num_samples = common.begin(key, target, num_samples, batch_size, mesh)
+    if num_proposals is not None:
+        num_proposals = arguments.count("num_proposals", num_proposals)
+        common.require_room("num_proposals", target, num_proposals)
+    check_scheme(scheme, num_samples, num_proposals or num_samples)
+    with bars.shown(progress):
+        return announce(run_sir(stream, target, resolve(proposal, target), num_samples, num_proposals, scheme))

@@ -1,0 +1,215 @@
+"""Sequential Monte Carlo with adaptive tempering."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.proposals.base import Batch, Proposal, propose
+from jaxmc.proposals.fitting import fit_mixture
+from jaxmc.proposals.moves import dequantise
+from jaxmc.proposals.resolving import resolve
+from jaxmc.proposals.student import StudentMixture
+from jaxmc.proposals.supplied import Prior
+from jaxmc.results import assembly, estimates, verdicts
+from jaxmc.results.assembly import Report
+from jaxmc.results.draws import Draws, announce, latents_of
+from jaxmc.results.estimates import Design, Estimate
+from jaxmc.results.verdicts import Diagnostics, Problem
+from jaxmc.runtime import arguments, streams
+from jaxmc.runtime import progress as bars
+from jaxmc.runtime.batching import CHUNK
+from jaxmc.runtime.control import driver, repeat, stage
+from jaxmc.runtime.pytrees import Record, select, take
+from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import common
+from jaxmc.samplers.rejuvenation import Movers, first_movers, refit, rejuvenate
+from jaxmc.targets.program import Values
+from jaxmc.targets.sites import Layout
+from jaxmc.targets.target import Target
+from jaxmc.weights.arithmetic import finite_only, finite_peak, tempering_power
+from jaxmc.weights.resampling import choose, spread_out
+from jaxmc.weights.tally import Tally
+
+KEPT_SHARE = 0.7  # of the particles, as weight ESS, at each step
+MAX_TEMPERATURES = 500
+LEAST_PARTICLES = 2 * CHUNK
+LEAST_ANCESTORS = 25
+MOVES_PER_PARTICLE = 10_000
+
+
+class _State(Record):
+    particles: Batch
+    ancestors: jax.Array  # each particle's forebear among the first draws
+    movers: Movers
+    first: Tally
+    beta: jax.Array
+    num_temperatures: jax.Array
+    log_evidence: jax.Array
+    concentration: jax.Array  # Σ (each forebear's share of the weight)²
+    done: jax.Array
+
+
+@stage("layout", "on_integers")
+def _begin(stream: Stream, batch: Batch, layout: Layout, on_integers: bool) -> _State:
+    if on_integers:
+        batch = batch._replace(points=dequantise(batch.points, streams.uniform(stream, batch.points.shape), layout))
+    first, zero = Tally.empty().add(batch.log_weights), jnp.zeros((), batch.points.dtype)
+    failed = (first.top[0] == -jnp.inf) | (first.num_infinite > 0)
+    ancestors = jnp.arange(len(batch.points), dtype=jnp.int32)
+    return _State(
+        batch, ancestors, first_movers(batch.points, layout), first, zero, jnp.zeros((), jnp.int32), zero, zero, failed
+    )
+
+
+@stage("layout")
+def _temper(stream: Stream, old: _State, most_moves: Any, layout: Layout) -> tuple[_State, jax.Array]:
+    """Raise beta as far as the weights allow, and resample. Families stay side by side, so the halves stay apart."""
+    log_ratios, count = finite_only(old.particles.log_weights), len(old.ancestors)
+    step, peak = tempering_power(log_ratios, KEPT_SHARE, 1 - old.beta), finite_peak(log_ratios)
+    log_weights = step * (log_ratios - peak)
+    chosen = choose(stream, log_weights, count)
+    particles, beta = take(old.particles, chosen), jnp.where(step >= 1 - old.beta, 1, old.beta + step)
+    spent = old.movers.num_moves >= most_moves
+    new = old._replace(
+        particles=particles,
+        ancestors=old.ancestors[chosen],
+        movers=refit(old.movers, particles.points, layout),
+        beta=beta,
+        num_temperatures=old.num_temperatures + 1,
+        log_evidence=old.log_evidence + step * peak + jax.nn.logsumexp(log_weights) - jnp.log(count),
+        concentration=jnp.sum(jax.ops.segment_sum(jax.nn.softmax(log_weights), old.ancestors, count) ** 2),
+        done=(beta == 1) | spent,
+    )
+    return new, spent
+
+
+@stage("num_samples")
+def _kept(stream: Stream, state: _State, num_samples: int) -> tuple[jax.Array, jax.Array]:
+    order = spread_out(stream, len(state.ancestors))
+    points = select(state.num_temperatures > 0, state.particles.points, jnp.nan * state.particles.points)
+    return points[order[:num_samples]], estimates.compact(state.ancestors[order[:num_samples]], len(order))
+
+
+@stage()
+def _report(state: _State, latents: Values, lineage: jax.Array) -> tuple[Report, jax.Array]:
+    count, ess = len(state.ancestors), estimates.worst_ess(latents, Design(lineage=lineage))
+    problems = assembly.density_problems(state.first) | {
+        Problem.UNFINISHED: state.beta < 1,
+        Problem.FEW_ANCESTORS: state.concentration > 1 / LEAST_ANCESTORS,
+        Problem.LOW_ESS: verdicts.too_few(ess, len(lineage)),
+    }
+    figures = Diagnostics(
+        num_proposals=jnp.minimum(count * (1.0 + state.movers.num_moves), arguments.LARGEST_COUNT).astype(jnp.int32),
+        num_nan=state.first.num_nan + state.movers.num_nan,
+        num_temperatures=state.num_temperatures,
+        num_ancestors=1 / state.concentration,
+    )
+    # The evidence is a sum of nearly independent parts, one for each forebear, so their spread gives its error.
+    evidence = Estimate(state.log_evidence, jnp.sqrt(jnp.maximum(state.concentration - 1 / count, 0)))
+    return Report(ess, verdicts.flags_of(problems), figures, evidence), assembly.strided(state.particles.points)
+
+
+def natural_base(target: Target, fitted: StudentMixture) -> Proposal:
+    return fitted if target.structure is not None or target.program.undrawable else Prior(target)
+
+
+def default_particles(num_samples: int) -> int:
+    return max(num_samples + num_samples % 2, LEAST_PARTICLES)
+
+
+def temper(
+    stream: Stream,
+    target: Target,
+    base: Proposal,
+    fitted: StudentMixture,
+    num_samples: int,
+    num_particles: int,
+    most_moves: int,
+) -> Draws:
+    layout, draws = target.layout, streams.fork(stream, common.DRAW)
+
+    def one_temperature(index: Any, state: _State) -> _State:
+        state, spent = _temper(streams.fork(draws, 2 * index + 3), state, most_moves, layout)
+        own = streams.fork(draws, 2 * index + 4)
+        particles, movers = rejuvenate(own, target, base, state.particles, state.movers, state.beta, most_moves, spent)
+        return state._replace(particles=particles, movers=movers)
+
+    batch = propose(streams.fork(draws, 0), target, base, num_particles)
+    state = _begin(streams.fork(draws, 1), batch, layout, layout.has_discrete and not isinstance(base, StudentMixture))
+    state = repeat(one_temperature, state, MAX_TEMPERATURES, "temperatures")
+    points, lineage = _kept(streams.fork(draws, 2), state, num_samples)
+    values = target.map(Target.draw_at, points)
+    report, some = _report(state, latents_of(target, values), lineage)
+    report = common.cross_checked(stream, target, report, fitted, points)
+    if base is fitted:
+        report = common.with_modes(report, fitted)
+    elif not isinstance(base, Prior):  # moves can stretch a narrow start, but cannot leave its support
+        report = common.audited(stream, target, report, base, fitted, log_ceiling=jnp.finfo(points.dtype).max)
+    return Draws(
+        samples=target.position(values),
+        _design=Design(lineage=lineage),
+        method="smc",
+        **assembly.conclude(target, report, some),
+    )
+
+
+@driver("num_samples", "num_particles", "most_moves")
+def _smc(
+    stream: Stream, target: Target, given: Proposal | None, num_samples: int, num_particles: int, most_moves: int
+) -> Draws:
+    fitted = fit_mixture(streams.fork(stream, common.FIT), target).mixture
+    base = natural_base(target, fitted) if given is None else given
+    return temper(stream, target, base, fitted, num_samples, num_particles, most_moves)
+
+
+def smc(
+    key: jax.Array,
+    target: Target,
+    num_samples: int,
+    *,
+    proposal: Any = None,
+    num_particles: int | None = None,
+    max_evaluations: int | None = None,
+    batch_size: int | None = None,
+    mesh: Any = None,
+    progress: bool | None = None,
+) -> Draws:
+    """Carry particles from a proposal q to the target p through the densities q^(1 − β) · p^β.
+
+    Each step raises β as far as keeps 70% of the weight ESS, resamples, and makes Metropolis moves until the
+    particles have forgotten their places. `ess` and the error of the evidence come from the spread between
+    families of particles. The result is unreliable, with a warning, if too few families survive, the budget runs
+    out, or an independent importance sample disagrees.
+
+    Args:
+        key: A PRNG key.
+        target: What to sample.
+        num_samples: How many equally weighted draws to return.
+        proposal: Where to start. By default the prior, or `proposals.fit` if there is no proper prior.
+        num_particles: By default `num_samples`, and at least 4,096.
+        max_evaluations: The budget of densities for the moves. By default 10,000 a particle.
+        batch_size: Densities evaluated at once. By default it follows from the model's size.
+        mesh: Devices to share the particles.
+        progress: Whether to show progress bars. By default, for slow steps in a terminal or notebook.
+
+    Raises:
+        SamplingError: If no first particle has a positive density, or one has an infinite density.
+
+    Examples:
+        >>> result = jaxmc.smc(key, target, 4_000)
+        >>> round(float(result.log_evidence.value))
+        -4
+    """
+    stream, target, num_samples = common.begin(key, target, num_samples, batch_size, mesh)
+    count = (
+        default_particles(num_samples)
+        if num_particles is None
+        else arguments.count("num_particles", num_particles, max(num_samples, 4))
+    )
+    common.require_room("num_particles", target, count)
+    most = (
+        MOVES_PER_PARTICLE if max_evaluations is None else arguments.count("max_evaluations", max_evaluations) // count
+    )
+    with bars.shown(progress):
+        return announce(_smc(stream, target, resolve(proposal, target), num_samples, count + count % 2, most))

@@ -1,0 +1,141 @@
+"""Draws from a scalar distribution that is cut to an interval."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from jaxmc.results.draws import Draws, announce
+from jaxmc.results.estimates import Estimate
+from jaxmc.results.verdicts import Diagnostics
+from jaxmc.runtime import arguments, streams
+from jaxmc.runtime.control import branch, driver, is_traced, stage
+from jaxmc.runtime.pytrees import float_type
+from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import common, scalar
+from jaxmc.samplers.inversion import invert
+from jaxmc.targets import densities
+from jaxmc.targets.building import from_log_density
+from jaxmc.targets.line import Line
+from jaxmc.weights.resampling import first_true
+
+CDF_ERROR = 1e-5  # the most, in probability, that rounding may cost the closed form
+LEAST_ACCEPTANCE, MAX_ROUNDS, LEAST_ROUND = 0.05, 60, 1024
+
+
+def _log_prob(x: jax.Array, distribution: Any) -> jax.Array:
+    return densities.log_prob(distribution, x)
+
+
+def _has_inverse(distribution: Any) -> bool:
+    try:
+        jax.eval_shape(lambda x: distribution.icdf(distribution.cdf(x)), 0.5)
+    except (NotImplementedError, ImportError):  # NumPyro leaves some to TensorFlow Probability
+        return False
+    return not distribution.support.is_discrete
+
+
+def _exact(draws: jax.Array, evidence: Estimate, error: Any) -> scalar.Scalars:
+    zero = jnp.zeros((), draws.dtype)
+    return scalar.Scalars(draws, jnp.zeros((), jnp.int32), Diagnostics(cdf_error=zero + error), zero, evidence)
+
+
+@stage("num_samples")
+def _by_formula(
+    stream: Stream, distribution: Any, ends: jax.Array, num_samples: int
+) -> tuple[scalar.Scalars, jax.Array]:
+    natural, eps = densities.bounds(distribution.support), jnp.finfo(ends.dtype).eps
+    below = jnp.where(ends[0] > natural[0], distribution.cdf(ends[0]), 0)
+    mass = jnp.where(ends[1] < natural[1], distribution.cdf(ends[1]), 1) - below
+    draws = distribution.icdf(jnp.clip(below + mass * streams.uniform(stream, (num_samples,)), eps**2, 1 - eps))
+    found = _exact(jnp.clip(draws, *ends), Estimate(jnp.log(mass), eps / mass), eps / mass)
+    return found, (mass > eps / CDF_ERROR) & jnp.all(jnp.isfinite(draws)) & ~densities.invalid_parameters(distribution)
+
+
+@stage("num_samples")
+def _by_rejection(
+    stream: Stream, distribution: Any, ends: jax.Array, num_samples: int
+) -> tuple[scalar.Scalars, jax.Array]:
+    size = max(num_samples, LEAST_ROUND)
+
+    def unfinished(state: tuple[Any, ...]) -> jax.Array:
+        rounds, _, count = state
+        return (count < num_samples) & (rounds < MAX_ROUNDS) & (count >= LEAST_ACCEPTANCE * size * rounds)
+
+    def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        rounds, draws, _ = state
+        fresh = distribution.sample(streams.as_key(streams.fork(stream, rounds)), (size,)).astype(ends.dtype)
+        joined = jnp.concatenate([draws, fresh])
+        kept, count = first_true((joined >= ends[0]) & (joined <= ends[1]), num_samples)
+        return rounds + 1, joined.at[kept].get(mode="fill", fill_value=jnp.nan), count
+
+    start = jnp.zeros((), ends.dtype), jnp.full(num_samples, jnp.nan, ends.dtype), jnp.zeros((), jnp.int32)
+    rounds, draws, count = jax.lax.while_loop(unfinished, one_round, start)
+    rate = count / (rounds * size)
+    found = _exact(draws, Estimate(jnp.log(rate), jnp.sqrt((1 - rate) / count)), 0)
+    return found, (count >= num_samples) & jnp.logical_not(densities.invalid_parameters(distribution))
+
+
+_invert = stage("num_samples")(invert)
+_as_draws = stage("method")(scalar.as_draws)
+
+
+@driver("num_samples")
+def _truncated(stream: Stream, line: Line, distribution: Any, ends: jax.Array, num_samples: int) -> Draws:
+    method = _by_formula if _has_inverse(distribution) else _by_rejection
+    found, served = method(streams.fork(stream, 0), distribution, ends, num_samples)
+    # Far in a tail the CDF has no digits left and rejection no hits, but the log density is as good as ever.
+    return _as_draws(
+        line, branch(served, lambda: found, lambda: _invert(streams.fork(stream, 1), line, num_samples)), "truncated"
+    )
+
+
+def truncated(key: jax.Array, distribution: Any, num_samples: int, *, low: Any = None, high: Any = None) -> Draws:
+    """Independent draws from a scalar NumPyro distribution, cut to low ≤ x ≤ high.
+
+    It uses the inverse CDF if there is one, and otherwise rejection. Where the interval holds too little mass for
+    either, it inverts the log density numerically, which is accurate far into both tails. `log_evidence` is the
+    log of the interval's probability.
+
+    Args:
+        key: A PRNG key.
+        distribution: Continuous or discrete, with no batch shape. Use `jax.vmap` for a batch.
+        num_samples: How many draws to return.
+        low: The lower end, by default that of the support.
+        high: The upper end, by default that of the support.
+
+    Raises:
+        ValueError: If the distribution is not a scalar one, or the interval is empty.
+
+    Examples:
+        >>> round(float(jaxmc.truncated(key, dist.Normal(), 4_000, low=30.0).samples.mean()), 2)
+        30.03
+    """
+    if not isinstance(distribution, dist.Distribution):
+        raise TypeError(f"distribution must be a NumPyro distribution, not {type(distribution).__name__}.")
+    if distribution.shape():
+        raise ValueError(
+            f"distribution must be scalar, but has shape {distribution.shape()}. Use jax.vmap for a batch."
+        )
+    given = [
+        default if end is None else arguments.scalar(name, end, infinite=True)
+        for name, end, default in (("low", low, -np.inf), ("high", high, np.inf))
+    ]
+    natural, discrete = densities.bounds(distribution.support), distribution.support.is_discrete
+    xp: Any = jnp if is_traced(given, natural) else np
+    ends = xp.asarray(
+        [xp.maximum(given[0], xp.asarray(natural[0])), xp.minimum(given[1], xp.asarray(natural[1]))], float_type()
+    )
+    if discrete:
+        ends = xp.clip(xp.stack([xp.ceil(ends[0]), xp.floor(ends[1])]), -(2**30), 2**30)
+    if xp is np and not (ends[0] <= ends[1] if discrete else ends[0] < ends[1]):
+        raise ValueError(f"low={low} and high={high} leave nothing of the distribution's support.")
+    support = (constraints.integer_interval if discrete else constraints.interval)(ends[0], ends[1])
+    target = from_log_density(
+        _log_prob, xp.clip(xp.zeros_like(ends[0]), ends[0], ends[1]), distribution, support=support
+    )
+    stream, target, num_samples = common.begin(key, target, num_samples)
+    return announce(_truncated(stream, Line(target), distribution, ends, num_samples))

@@ -1,0 +1,42 @@
+"""A target with one scalar latent, as a function on its own scale."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.runtime.pytrees import Record
+from jaxmc.targets.program import Values
+from jaxmc.targets.target import Target, or_missing
+
+
+class Line(Record):
+    target: Target
+
+    @classmethod
+    def of(cls, target: Target, method: str, continuous: bool = False) -> "Line":
+        sites = target.layout.sites
+        if len(sites) > 1 or any(size != 1 for size in sites[0].shape):
+            raise ValueError(f"{method} needs a target with one scalar latent, not {target}. Use jaxmc.sample.")
+        if continuous and sites[0].discrete:
+            raise ValueError(
+                f"{method} needs a continuous target, and {sites[0].name!r} is discrete. Use jaxmc.inverse_transform."
+            )
+        return cls(target)
+
+    def latents(self, x: jax.Array) -> Values:
+        site = self.target.layout.sites[0]
+        return {site.name: jnp.reshape(jnp.round(x) if site.discrete else x, site.shape)}
+
+    def log_density(self, x: jax.Array) -> jax.Array:
+        return self.target.density_of(self.latents(x))
+
+    def bounds(self) -> jax.Array:
+        return self.target.program.scalar_bounds(self.target.data)
+
+    def start(self) -> jax.Array:
+        values = self.target.latents_at(jnp.zeros(1)) if self.target.guess is None else self.target.guess
+        return jax.tree.leaves(values)[0].reshape(()).astype(self.target.program.dtype)
+
+    def position(self, x: jax.Array) -> Values:
+        """One draw, with its deterministic sites."""
+        values = self.target.program.outputs(self.latents(x), self.target.data)
+        return self.target.position(or_missing(~jnp.isnan(x), values))
