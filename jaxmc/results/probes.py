@@ -164,7 +164,7 @@ def _disagrees(
     variance = jnp.maximum(
         jnp.var(ours, axis=0), jnp.exp(log_weights) @ estimates.centred(theirs, jnp.exp(log_weights))[1] ** 2
     )
-    noise = jnp.sqrt(error**2 + variance * (1 / ess + 1 / len(points)))
+    noise = jnp.sqrt(error**2 + variance * (1 / ess + 1 / len(points))) + 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
     apart = trusted & jnp.any(
         jnp.abs(value - jnp.mean(ours, axis=0)) > jnp.maximum(5 * noise, 0.1 * jnp.sqrt(variance))
     )

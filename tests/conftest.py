@@ -1,0 +1,43 @@
+import jax
+import matplotlib
+import pytest
+
+matplotlib.use("agg")
+
+
+def pytest_configure(config):
+    # Most of the suite's time is compilation. Workers, and later runs, share it through JAX's own cache.
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache" / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def bounded_caches():
+    """Each compiled kernel takes memory mappings, of which Linux allows a process 65,530 by default."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """For code that is written as a script: it may save files, open figures and turn on float64."""
+    import matplotlib.pyplot as plt
+
+    monkeypatch.chdir(tmp_path)
+    yield tmp_path
+    plt.close("all")
+    jax.config.update("jax_enable_x64", False)

@@ -1,0 +1,108 @@
+"""Models and assertions that the tests share. Reusing a model and a size reuses its compiled stages."""
+
+import contextlib
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.diagnostics import effective_sample_size
+from numpyro.distributions import constraints
+from scipy import stats
+
+import jaxmc
+
+N = 4_000
+SIGMAS = 4.5  # a right answer misses by this many standard errors once in 150,000 comparisons
+LEAST_P = 1e-4
+Y = np.array([1.0, 2.0, 1.0])
+LOG_EVIDENCE = stats.multivariate_normal(np.zeros(3), 1 + np.eye(3)).logpdf(Y)
+
+
+def key(seed=0):
+    return jax.random.key(seed)
+
+
+def model(y):
+    """For Y, the posterior is Normal(1, 0.5)."""
+    mu = numpyro.sample("mu", dist.Normal(0, 1))
+    with numpyro.plate("row", len(y)):
+        numpyro.sample("y", dist.Normal(mu, 1), obs=y)
+
+
+def conjugate(y=Y):
+    return jaxmc.from_numpyro(model, y)
+
+
+def _scaled(x, distribution, shift):
+    return jnp.sum(distribution.log_prob(x)) + shift
+
+
+def density_of(distribution, shift=0.0, start=0.0, support=None):
+    return jaxmc.from_log_density(_scaled, start, distribution, shift, support=support)
+
+
+def flat(name, support=constraints.real, shape=()):
+    return numpyro.sample(name, dist.ImproperUniform(support, (), shape))
+
+
+def assert_close(estimate, truth, error):
+    misses = np.abs(np.asarray(estimate, float) - truth) / error
+    assert np.all(misses < SIGMAS), f"{estimate} is {misses} standard errors from {truth}"
+
+
+def assert_mean(draws, mean, sd, ess):
+    assert ess > 300
+    assert_close(np.mean(np.asarray(draws, float), axis=0), mean, np.asarray(sd) / np.sqrt(float(ess)))
+
+
+def assert_moments(draws, known, ess):
+    """Mean and variance against a frozen SciPy distribution."""
+    mean, variance, kurtosis = known.stats("mvk")
+    assert_mean(draws, mean, np.sqrt(variance), ess)
+    assert_mean((np.asarray(draws, float) - mean) ** 2, variance, variance * np.sqrt(kurtosis + 2), ess)
+
+
+def assert_chance(events, chance, ess):
+    assert_mean(events, chance, np.sqrt(chance * (1 - chance)), ess)
+
+
+def assert_evidence(result, truth):
+    assert result.log_evidence.standard_error < 0.25
+    assert_close(result.log_evidence.value, truth, result.log_evidence.standard_error + 1e-4)
+
+
+def assert_fits(draws, known):
+    assert stats.kstest(np.asarray(draws, float), known.cdf).pvalue > LEAST_P
+
+
+def chain_ess(draws, num_chains=1):
+    draws = np.asarray(draws, float)
+    return np.nanmin(effective_sample_size(draws.reshape(num_chains, -1, *draws.shape[1:])))
+
+
+def equally_weighted(result):
+    return result.resample(key(9), N) if isinstance(result, jaxmc.WeightedDraws) else result
+
+
+@contextlib.contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxmc.ReliabilityWarning)
+        yield
+
+
+def whatever_comes(sampler, *args, **kwargs):
+    """The result, reliable or not."""
+    with quietly():
+        try:
+            return sampler(*args, **kwargs)
+        except jaxmc.SamplingError as error:
+            return error.result
+
+
+def says(result, *phrases):
+    text = " ".join(result.problems)
+    return not result.reliable and any(phrase in text for phrase in phrases)

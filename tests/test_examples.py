@@ -1,0 +1,152 @@
+"""Every example runs as a script, and what it computed is held against the known answer."""
+
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+from support import LEAST_P, N, assert_chance, assert_close, assert_evidence, assert_fits, assert_mean, assert_moments
+from support import chain_ess, equally_weighted, quietly
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def example(request, scratch):
+    """The variables of the example that the test is named after."""
+    name = request.node.name.removeprefix("test_")
+    with quietly():
+        variables = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    return type("Example", (), variables)
+
+
+def test_each_example_has_a_test():
+    assert {f"test_{path.stem}" for path in EXAMPLES.glob("*.py")} <= globals().keys()
+
+
+def test_quickstart(example, scratch):
+    assert example.result.reliable
+    assert_evidence(example.result, -31.3113)
+    assert (scratch / "quickstart.png").stat().st_size > 5_000
+    assert example.az.from_netcdf("quickstart.nc").posterior["theta"].dims == ("chain", "draw", "school")
+
+
+def test_normal_mean(example):
+    for result in example.results.values():
+        draws = equally_weighted(result).check()
+        assert_moments(draws.samples["mu"], stats.norm(example.mean, example.variance**0.5), draws.ess)
+        if result.method != "metropolis":
+            assert_evidence(result, example.log_evidence)
+
+
+def test_monte_carlo_integration(example):
+    assert_close(example.estimate.value, 0.2490633, example.estimate.standard_error)
+    keys = jax.random.split(jax.random.key(1), 1_000)
+    runs = jax.vmap(lambda key: example.jaxmc.truncated(key, example.belief, 500))(keys)
+    low, high = runs.expectation(example.two_in_seven).interval(0.95)
+    assert_chance((low < 0.2490633) & (high > 0.2490633), 0.95, 1_000)
+
+
+def test_rare_tail(example):
+    assert example.tail.reliable and example.shifted.reliable and example.tail.pareto_k < 0.5
+    assert example.tail.value == pytest.approx(2.8665e-7, rel=0.01)
+    assert_close(example.tail.value, 2.8665e-7, example.tail.standard_error)
+    figures = example.kept.check().diagnostics
+    assert_chance([figures.acceptance_rate], 0.0455, figures.num_proposals)
+    assert_fits(abs(example.kept.samples), stats.truncnorm(2, np.inf))
+
+
+def test_truncated_beta(example):
+    result = example.result.check()
+    assert_chance([result.diagnostics.acceptance_rate], 0.7264, result.diagnostics.num_proposals)
+    assert_mean(result.samples, 0.48330, 0.068, N)
+    assert_fits(result.samples, stats.truncate(stats.make_distribution(stats.beta)(a=10, b=10), 0.35, 0.6))
+    assert_evidence(result, np.log(0.7264))
+    assert not result.diagnostics.bound_estimated
+
+
+def test_log_concave(example):
+    assert_fits(example.result.check().samples, stats.gamma(3))
+    assert example.sweep.reliable.all()
+    assert_fits(stats.gamma(np.asarray(example.shapes)).cdf(example.sweep.samples[:, 0]), stats.uniform)
+
+
+def test_constructions(example):
+    assert len(example.p_values) == 9 and min(example.p_values.values()) > LEAST_P
+
+
+def test_cancer_mortality(example):
+    means, sds = np.array([-6.8154, 7.9393]), np.array([0.2942, 1.4268])
+    np.testing.assert_allclose(example.proposal.mode(example.target), [-6.8188, 7.5745], atol=2e-3)
+    for result in (example.exact, example.weighted, example.resampled):
+        assert_close(result.check().expectation().value, means, sds / np.sqrt(result.ess))
+        spread = result.expectation(lambda theta: (theta - means) ** 2)
+        assert_close(spread.value, sds**2, spread.standard_error)
+        assert_evidence(result, -570.7086)
+    # A search from the mode would stop at -570.081.
+    figures = example.exact.diagnostics
+    assert figures.bound_estimated and figures.num_violations == 0
+    assert figures.log_bound == pytest.approx(-569.281, abs=0.01)
+    assert_chance([figures.acceptance_rate], 0.240, figures.num_proposals)
+    assert example.weighted.expectation().standard_error[1] == pytest.approx(0.019, abs=0.002)
+    value, error = example.without.mean
+    assert_close(value[9], [-6.957, 8.372], error[9])
+    assert not example.without.reliable[14] or np.all(abs(value[14] - np.array([-6.767, 7.295])) < 4.5 * error[14])
+    assert example.without.reliable[9] and set(np.argsort(example.without.shift)[-3:].tolist()) >= {9, 14}
+
+
+def test_two_groups(example):
+    fit = example.fit.check()
+    assert fit.log_evidence is None and example.training.reliable
+    assert_chance([example.pygmalion.value["mu"]], 0.9942, fit.ess)
+    assert_chance([example.pygmalion.value["variance"]], 0.7038, fit.ess)
+    assert_chance([example.training.value["mu"]], 0.99993, 100_000)
+
+
+def test_braking(example):
+    x = example.speed
+    sd = np.sqrt((0.2 * x) ** 2 / 12 + (0.005 * x**2) ** 2 / 12 + 1.75)
+    assert_mean(example.before.values[0], 0.2 * x + 0.0025 * x**2, sd, N)
+    np.testing.assert_allclose(example.before.values[0].std(0), sd, rtol=4.5 / np.sqrt(2 * N))
+    assert example.result.reliable and np.all(abs(example.after.values.mean((0, 1)) - example.distance) < 2)
+
+
+def test_jeffreys(example):
+    assert_moments(example.direct.check().samples, stats.beta(3.5, 9.5), example.direct.ess)
+    assert_moments(jax.nn.sigmoid(example.transformed.check().samples), stats.beta(3.5, 9.5), example.transformed.ess)
+
+
+def test_model_comparison(example):
+    for name, known in example.known.items():
+        assert_close(example.probabilities.value[name], known, example.probabilities.standard_error[name])
+    assert example.probabilities.reliable and example.factor.standard_error < 0.02
+    assert_close(example.factor.value, example.log_evidences[1] - example.log_evidences[2], example.factor.standard_error)
+    assert example.ranking.index[-1] == "constant"
+
+
+def test_change_point(example):
+    mean = example.known @ example.places
+    sd = np.sqrt(example.known @ (example.places - mean) ** 2)
+    chain = example.mcmc.get_samples()["change"]
+    for draws, ess in ((example.result.check().samples["change"], example.result.ess), (chain, chain_ess(chain))):
+        assert draws.dtype.kind == "i"
+        assert_mean(draws, mean, sd, ess)
+
+
+def test_scipy_likelihood(example):
+    draws = example.result.check().samples["signal"]
+    assert_mean(draws, example.known, draws.std(), example.result.ess)
+
+
+def test_probit(example):
+    mean = example.weights @ example.grid
+    variance = example.weights @ (example.grid - mean) ** 2
+    for result in (example.textbook, example.default):
+        assert_mean(result.check().samples["beta"], mean, variance**0.5, result.ess)
+        assert_mean((result.samples["beta"] - mean) ** 2, variance, 1.5 * variance, result.ess)
+
+
+def test_calibration(example):
+    assert len(example.p_values) == 8 and min(example.p_values.values()) > LEAST_P
