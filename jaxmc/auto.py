@@ -33,9 +33,12 @@ def _resample(stream: Stream, target: Target, proposal: Proposal, fitted: Fit, n
 
 
 def _stages(
-    stream: Stream, target: Target, fitted: Fit, num_samples: int
+    stream: Stream, target: Target, fitted: Fit, num_samples: int, latest: Callable[[], Problem]
 ) -> Iterator[tuple[str, int, Callable[[int], Draws]]]:
-    """Each stage's name, the least that it costs, and a function that runs it on a budget."""
+    """Each stage's name, the least that it costs, and a function that runs it on a budget.
+
+    `latest()` gives the problems of the last stage that ran.
+    """
     mixture, efficiency = fitted.mixture, float(fitted.efficiency)
     count, flow_cost = default_particles(num_samples), flows.MAX_ROUNDS * flows.DRAWS
 
@@ -54,10 +57,12 @@ def _stages(
         )
 
     yield "sir with a Student-t mixture", 0, with_mixture
-    if flows.suits(target) and not mixture.log_missed > -float("inf"):
+    if flows.suits(target) and not latest() & (Problem.MISSED_MODE | Problem.FUNNEL):
         yield "sir with a flow", flow_cost + default_round(num_samples), with_flow
     base = natural_base(target, mixture)
     for label, particles in ((11, count), (12, 4 * count)):
+        if Problem.FUNNEL in latest() and (base is mixture or label == 12):
+            return
         start = "the fit" if base is mixture else "the prior"
         yield (
             f"smc from {start} with {particles:,} particles",
@@ -67,8 +72,9 @@ def _stages(
 
 
 def _escalate(stream: Stream, target: Target, fitted: Fit, num_samples: int, budget: int) -> Draws:
-    attempts, tried = [], []
-    for name, least, run in _stages(stream, target, fitted, num_samples):
+    attempts: list[str] = []
+    tried: list[tuple[Problem, Draws]] = []
+    for name, least, run in _stages(stream, target, fitted, num_samples, lambda: tried[-1][0]):
         if budget < least:
             attempts.append(f"{name}: skipped, for want of budget")
             continue

@@ -122,7 +122,9 @@ def test_model_comparison(example):
     for name, known in example.known.items():
         assert_close(example.probabilities.value[name], known, example.probabilities.standard_error[name])
     assert example.probabilities.reliable and example.factor.standard_error < 0.02
-    assert_close(example.factor.value, example.log_evidences[1] - example.log_evidences[2], example.factor.standard_error)
+    assert_close(
+        example.factor.value, example.log_evidences[1] - example.log_evidences[2], example.factor.standard_error
+    )
     assert example.ranking.index[-1] == "constant"
 
 

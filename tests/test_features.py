@@ -15,7 +15,18 @@ from numpyro.distributions import constraints
 from numpyro.infer import MCMC
 from numpyro.infer.reparam import LocScaleReparam
 from scipy import integrate, special, stats
-from support import N, Y, assert_chance, assert_evidence, assert_mean, assert_moments, chain_ess, equally_weighted, flat, key
+from support import (
+    N,
+    Y,
+    assert_chance,
+    assert_evidence,
+    assert_mean,
+    assert_moments,
+    chain_ess,
+    equally_weighted,
+    flat,
+    key,
+)
 
 import jaxmc
 
@@ -46,7 +57,9 @@ def bounded_by_latents():
 
 @pytest.mark.parametrize("method", ALL)
 def test_dependent_bounds(method):
-    options = {"proposal": jaxmc.proposals.prior(jaxmc.from_numpyro(bounded_by_latents))} if method == "rejection" else {}
+    options = (
+        {"proposal": jaxmc.proposals.prior(jaxmc.from_numpyro(bounded_by_latents))} if method == "rejection" else {}
+    )
     samples, ess, result = draw(method, bounded_by_latents, thinning=3, **options)
     x, y, z, theta = (np.asarray(samples[name]).ravel() for name in ("x", "y", "z", "theta"))
     assert np.all(y <= x) and np.all(z <= x) and np.all(theta >= 4)
@@ -167,7 +180,9 @@ def external(kind):
 )
 def test_no_gradient(kind, method):
     rounding = np.floor if kind == "steps" else np.asarray
-    assert_matches(draw(method, external, kind), lambda mu: stats.norm.logpdf(mu) + stats.norm.logpdf(4, rounding(3 * mu)))
+    assert_matches(
+        draw(method, external, kind), lambda mu: stats.norm.logpdf(mu) + stats.norm.logpdf(4, rounding(3 * mu))
+    )
 
 
 def awkward_start():

@@ -80,7 +80,14 @@ def test_invalid_parameters_give_nan_but_not_behind_a_mask():
     assert np.isfinite(jaxmc.from_numpyro(counts, np.array([True, False])).log_density(position))
 
 
-FORMS = [jnp.asarray(Y), Y.tolist(), [1, 2, 1], pd.Series(Y, index=[7, 8, 9]), Y.astype(int), pd.Series([1, 2, 1], dtype="Int64")]
+FORMS = [
+    jnp.asarray(Y),
+    Y.tolist(),
+    [1, 2, 1],
+    pd.Series(Y, index=[7, 8, 9]),
+    Y.astype(int),
+    pd.Series([1, 2, 1], dtype="Int64"),
+]
 
 
 @pytest.mark.parametrize("y", FORMS, ids=["jax", "list", "int list", "series", "int", "nullable"])

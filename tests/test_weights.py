@@ -38,7 +38,8 @@ def arviz_psis(log_weights):
 
 @pytest.mark.parametrize("spread", [0.2, 1.0, 3.0])
 def test_psis_agrees_with_arviz(spread, precision):
-    log_weights = spread * np.random.default_rng(0).normal(size=4_000)
+    # A square number, because ArviZ 0.x rounds the tail's length 3√S up and 1.x rounds it down.
+    log_weights = spread * np.random.default_rng(0).normal(size=3_600)
     (ours, k), (theirs, their_k) = weights.psis(log_weights), arviz_psis(log_weights)
     tolerance = 1e-8 if precision == "float64" else 1e-3
     np.testing.assert_allclose(k, their_k, atol=tolerance)
@@ -102,7 +103,9 @@ def test_without_replacement_never_repeats(log_weights, seed):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_every_scheme_is_unbiased(scheme):
     known, runs = np.arange(1, 13) / 78, 20_000
-    chosen = jax.vmap(lambda key: weights.resample(key, jnp.log(known), 5, scheme=scheme))(jax.random.split(key(), runs))
+    chosen = jax.vmap(lambda key: weights.resample(key, jnp.log(known), 5, scheme=scheme))(
+        jax.random.split(key(), runs)
+    )
     assert_close(np.bincount(chosen.ravel()) / (5 * runs), known, np.sqrt(known * (1 - known) / (5 * runs)))
 
 

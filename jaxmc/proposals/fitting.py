@@ -24,7 +24,7 @@ from jaxmc.weights.arithmetic import finite_only, finite_peak, kish, tempering_p
 MAX_ROUNDS = 30
 TEMPERED_SHARE = 0.1  # weights are flattened until this share of the draws counts
 SETTLED = 0.1  # nats moved in one round
-POOR_EFFICIENCY = 0.25
+POOR_EFFICIENCY, GOOD_EFFICIENCY = 0.25, 0.5
 
 
 class Fit(Record):
@@ -39,7 +39,7 @@ def round_size(target: Target) -> int:
 
 
 @stage()
-def _refit(mixture: StudentMixture, batch: Batch) -> Fit:
+def _refit(mixture: StudentMixture, highest: jax.Array, batch: Batch) -> Fit:
     """One step of weighted expectation–maximisation."""
     log_weights = finite_only(batch.log_weights)
     power = tempering_power(log_weights, TEMPERED_SHARE)
@@ -66,18 +66,20 @@ def _refit(mixture: StudentMixture, batch: Batch) -> Fit:
     )
     updated = select(starved, mixture._replace(components=narrowed), updated)
     efficiency = jnp.nan_to_num(kish(log_weights)) / len(log_weights)
-    return Fit(updated, efficiency, (mixture.count == 0) | (~starved & (distance < SETTLED)))
+    # Around a mode that fits well, a spike elsewhere is a separate matter, and has next to no mass.
+    summit = jnp.where(efficiency > GOOD_EFFICIENCY, updated.anchors[jnp.argmax(updated.log_masses)], highest)
+    return Fit(updated._replace(summit=summit), efficiency, (mixture.count == 0) | (~starved & (distance < SETTLED)))
 
 
 @driver()
 def fit_mixture(stream: Stream, target: Target) -> Fit:
-    def refine(index: Any, state: Fit) -> Fit:
-        return _refit(
-            state.mixture, propose(streams.fork(stream, index + 1), target, state.mixture, round_size(target))
-        )
+    modes = find_modes(streams.fork(stream, 0), target)
 
-    start = Fit(find_modes(streams.fork(stream, 0), target), np.zeros((), float_type()), np.False_)
-    return repeat(refine, start, MAX_ROUNDS, "fitting")
+    def refine(index: Any, state: Fit) -> Fit:
+        batch = propose(streams.fork(stream, index + 1), target, state.mixture, round_size(target))
+        return _refit(state.mixture, modes.summit, batch)
+
+    return repeat(refine, Fit(modes, np.zeros((), float_type()), np.False_), MAX_ROUNDS, "fitting")
 
 
 def strengthen(stream: Stream, target: Target, fitted: Fit, flow: bool | None = None) -> Proposal:

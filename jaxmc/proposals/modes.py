@@ -28,6 +28,7 @@ class _Atlas(Record):
     heights: jax.Array
     settled: jax.Array
     num_found: jax.Array
+    highest: tuple[jax.Array, jax.Array]  # of all summits, true modes or not, and its value
     summits: Summit
     upcoming: Summit
     done: jax.Array
@@ -38,7 +39,9 @@ def _is_known(atlas: _Atlas, point: jax.Array, value: jax.Array) -> jax.Array:
     mixture = atlas.mixture
     white = jax.vmap(Component.whiten, (0, None))(mixture.components, mixture.geometry.smooth_part(point))
     drop = mixture.log_radial(jnp.sum(white**2, axis=1)) - mixture.log_radial(jnp.zeros(()))
-    return jnp.any((jnp.arange(len(drop)) < mixture.count) & (value - atlas.heights < drop + 2))
+    # A spike that is no true mode may be arbitrarily high, and speaks for its close neighbours alone.
+    covered = jnp.where(atlas.settled, value - atlas.heights < drop + 2, drop > -2 - white.shape[1])
+    return jnp.any((jnp.arange(len(drop)) < mixture.count) & covered)
 
 
 def _queue(atlas: _Atlas) -> _Atlas:
@@ -71,6 +74,8 @@ def _record(atlas: _Atlas, summit: Summit) -> _Atlas:
     log_mass = summit.value + component.log_scale
     heaviest = jnp.max(jnp.where(atlas.settled, mixture.log_masses, -jnp.inf))
     wanted = jnp.isfinite(log_mass) & (log_mass > heaviest + NEGLIGIBLE) & ~_is_known(atlas, summit.point, summit.value)
+    digits = jnp.diagonal(component.scale_tril) / jnp.abs(component.loc) / jnp.finfo(log_mass.dtype).eps
+    wanted &= summit.converged | jnp.all(digits > 100)  # otherwise it is made of rounding errors
     slot = jnp.argmin(mixture.log_masses)
     placed = atlas._replace(
         mixture=mixture.put(slot, component, log_mass, summit.point),
@@ -94,7 +99,9 @@ def _open_wave(atlas: _Atlas, points: jax.Array, values: jax.Array, factors: jax
     summits = atlas.summits._replace(point=points, value=values)
     if factors is not None:
         summits = summits._replace(factor=factors, converged=values > -jnp.inf)
-    return _queue(atlas._replace(summits=summits))
+    top = jnp.argmax(values)
+    highest = select(values[top] > atlas.highest[1], (points[top], values[top]), atlas.highest)
+    return _queue(atlas._replace(summits=summits, highest=highest))
 
 
 class _Search(Record):
@@ -110,7 +117,11 @@ def _begin(geometry: Geometry, with_factors: bool) -> _Search:
     summit = Summit(point, mixture.log_missed, jnp.diag(point) if with_factors else point[:0], none > 0, none > 0)
     summits = jax.tree.map(lambda leaf: jnp.stack([leaf] * NUM_STARTS), summit)
     settled = jnp.zeros(len(mixture.log_masses), bool)
-    return _Search(_Atlas(mixture, mixture.log_masses, settled, none, summits, summit, none > 0), none, none > 0)
+    return _Search(
+        _Atlas(mixture, mixture.log_masses, settled, none, (point, summit.value), summits, summit, none > 0),
+        none,
+        none > 0,
+    )
 
 
 @stage()
@@ -127,7 +138,8 @@ def _close_wave(search: _Search, atlas: _Atlas, starts: Starts) -> _Search:
     )
     log_mass = jnp.where(mixture.count > 0, jnp.max(mixture.log_masses) - 1, 0)
     widened = mixture.put(jnp.argmin(mixture.log_masses), wide, log_mass, starts.points[0])
-    atlas = atlas._replace(mixture=select(jnp.any(atlas.settled) | ~starts.done, mixture, widened))
+    mixture = select(jnp.any(atlas.settled) | ~starts.done, mixture, widened)
+    atlas = atlas._replace(mixture=mixture._replace(summit=atlas.highest[0]))
     return _Search(atlas, quiet, ~several | (quiet >= 2) | (mixture.log_missed > -jnp.inf))
 
 

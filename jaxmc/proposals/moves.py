@@ -74,7 +74,7 @@ def integer_blocks(layout: Layout) -> np.ndarray:
 
 
 class IntegerWalk(Move):
-    """Symmetric integer steps. A scale above one sets a step's length, and below one the chance of a step."""
+    """Symmetric integer steps of length 1 + ⌊|Normal(0, scale)|⌋, which wrap around a categorical site's range."""
 
     scales: jax.Array
 
@@ -82,12 +82,13 @@ class IntegerWalk(Move):
         """One step for every discrete coordinate. The blocks of a sweep each take their part."""
         words = streams.bits(stream, (4, count, len(self.scales)))
         normal, (activity, kind, anywhere) = streams.to_normal(words[0]), streams.to_uniform(words[1:])
-        steps = jnp.sign(normal) * (1 + jnp.floor(jnp.abs(normal) * jnp.maximum(self.scales, 0.6)))
+        steps = jnp.sign(normal) * (1 + jnp.floor(jnp.abs(normal) * self.scales))
         _, period = self._wrapping(layout)
         steps = jnp.where((period > 0) & (kind < LONG_JUMPS), 1 + jnp.floor(anywhere * (period - 1)), steps)
         steps = jnp.where(period == 2, 1, steps)
-        shared = len(self.scales) > MAX_INTEGER_BLOCKS
-        return jnp.where(activity < (jnp.minimum(self.scales, MOST_ACTIVE) if shared else MOST_ACTIVE), steps, 0)
+        # However large a block, only one or two of its coordinates move at once, so acceptance cannot collapse.
+        block_size = -(-len(self.scales) // MAX_INTEGER_BLOCKS)
+        return jnp.where(activity < min(MOST_ACTIVE, 1.5 / block_size), steps, 0)
 
     @staticmethod
     def _wrapping(layout: Layout) -> tuple[np.ndarray, np.ndarray]:

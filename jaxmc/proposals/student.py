@@ -87,6 +87,7 @@ class StudentMixture(Proposal):
     widths: jax.Array
     defence: jax.Array
     log_missed: jax.Array  # the mass of modes that were found when no component was left
+    summit: jax.Array  # a high point of the target; draws that stay far below it have not entered a funnel
     geometry: Geometry = static()
     df: float = static()
 
@@ -102,6 +103,7 @@ class StudentMixture(Proposal):
             widths=jnp.array([1.0, 1.5]),
             defence=jnp.full((), 0.1, float_type()),
             log_missed=jnp.full((), -jnp.inf, float_type()),
+            summit=jnp.zeros(size + len(geometry.categorical)),
             geometry=geometry,
             df=default_df(size),
         )

@@ -95,7 +95,7 @@ def check_match(site: Any, distribution: Any, shape: tuple[int, ...], argument: 
 
 def draw_values(stream: Stream, distributions: dict[str, Any], shape: tuple[int, ...] = ()) -> Values:
     named = enumerate(sorted(distributions))
-    return {name: distributions[name].sample(streams.as_key(streams.fork(stream, n)), shape) for n, name in named}
+    return {name: streams.sample(distributions[name], streams.fork(stream, n), shape) for n, name in named}
 
 
 def log_prob_of(distributions: dict[str, Any], values: Values) -> jax.Array:

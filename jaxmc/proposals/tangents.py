@@ -66,7 +66,8 @@ def _march(
     line: Line, start: Node, limit: jax.Array, passes: Callable[[Node], Any], enough: Callable[[Node, Node], Any]
 ) -> tuple[Node, Node]:
     """Bracket the place, on the way to `limit`, where `passes` turns false: by doubling, then by halving."""
-    direction = jnp.sign(limit - start.x)
+    # Further out an overflow could pass for the end of the support.
+    direction, farthest = jnp.sign(limit - start.x), jnp.finfo(limit.dtype).max ** 0.45
 
     def ahead(inside: Node, outside: Node, step: jax.Array) -> jax.Array:
         return inside.x + direction * jnp.minimum(step, jnp.abs(outside.x - inside.x) / 2)
@@ -74,7 +75,9 @@ def _march(
     def unfinished(state: tuple[Any, ...]) -> jax.Array:
         turn, inside, outside, step = state
         x = ahead(inside, outside, step)
-        return (turn < MAX_STEPS) & (x != inside.x) & (x != outside.x) & (jnp.abs(x) < 1e30) & ~enough(inside, outside)
+        return (
+            (turn < MAX_STEPS) & (x != inside.x) & (x != outside.x) & (jnp.abs(x) < farthest) & ~enough(inside, outside)
+        )
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         turn, inside, outside, step = state

@@ -47,11 +47,13 @@ def with_coverage(report: Report, uncovered: jax.Array) -> Report:
 
 
 @stage()
-def _settle(report: Report, findings: probes.Findings | None) -> Report:
+def _settle(report: Report, findings: probes.Findings | None, size: int) -> Report:
     if findings is not None:
         problems = {
             Problem.IMPROPER: findings.runaway_coordinate >= 0,
             Problem.ROUNDING: findings.rounding_error > probes.MOST_NOISE,
+            # A log-concave density's typical draws lie at most its dimension below its mode.
+            Problem.FUNNEL: findings.summit_gap > size + 5,
         }
         report = report.adding(problems, **vars(findings))
     if report.log_evidence is None:
@@ -61,9 +63,9 @@ def _settle(report: Report, findings: probes.Findings | None) -> Report:
     return report._replace(log_evidence=Estimate(value, jnp.hypot(error, rounding), report.flags == 0))
 
 
-def conclude(target: Target, report: Report, some_points: jax.Array | None) -> dict[str, Any]:
-    """The fields that all results have. `some_points` are a few fair draws, around which the density is probed."""
-    report = _settle(report, None if some_points is None else probes.examine(target, some_points))
+def conclude(target: Target, report: Report, findings: probes.Findings | None = None) -> dict[str, Any]:
+    """The fields that all results have."""
+    report = _settle(report, findings, target.layout.size)
     return {
         "ess": report.ess,
         "log_evidence": report.log_evidence if target.has_evidence else None,

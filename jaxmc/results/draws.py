@@ -322,7 +322,7 @@ def _weighted_mean(values: Any, log_ratios: jax.Array, design: Design, plain: bo
         value, error = estimates.mean(columns, design)
         log_terms = log_ratios[:, None] + jnp.log(jnp.abs(estimates.centred(columns, design.weights(columns))[1]))
     k, heavy = jax.lax.map(estimates.integrand_tail, log_terms.T)
-    return value, error, k, jnp.any(heavy | (plain & (error == 0) & (value == 0)))
+    return value, error, k, jnp.any(heavy | ~jnp.isfinite(value) | (plain & (error == 0) & (value == 0)))
 
 
 def pick(stream: Stream, log_weights: jax.Array, num_samples: int, scheme: str) -> tuple[jax.Array, jax.Array]:
@@ -339,7 +339,7 @@ def _resample(stream: Stream, source: WeightedDraws, num_samples: int, scheme: s
     families = chosen if source._design.lineage is None else source._design.lineage[chosen]
     design = Design(lineage=estimates.compact(families, length(source.particles)))
     samples = or_missing(source._flags & int(verdicts.NO_DRAWS) == 0, take(source.particles, chosen))
-    ess = estimates.worst_ess(latents_of(source.target, source.target.named(samples)), design)
+    ess = jnp.minimum(source.ess, estimates.worst_ess(latents_of(source.target, source.target.named(samples)), design))
     problems = {Problem.CAPPED: capped, Problem.LOW_ESS: verdicts.too_few(ess, num_samples)}
     shared = {name: getattr(source, name) for name in ("log_evidence", "diagnostics", "target")}
     flags = source._flags | verdicts.flags_of(problems)

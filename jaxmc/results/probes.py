@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.proposals.base import Batch, propose
+from jaxmc.proposals.base import Batch, Proposal, log_probs, propose
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import estimates
 from jaxmc.results.estimates import Design, Estimate
@@ -30,6 +30,7 @@ AUDIT_DRAWS = 4 * CHUNK
 class Findings(Record):
     runaway_coordinate: jax.Array
     rounding_error: jax.Array
+    summit_gap: jax.Array
 
 
 def _far(layout: Layout) -> np.ndarray:
@@ -39,16 +40,18 @@ def _far(layout: Layout) -> np.ndarray:
 
 
 @stage()
-def _lines(points: jax.Array, continuous: jax.Array) -> jax.Array:
-    """Four close points beside each draw. They are too close for curvature, or for most jumps, to show."""
+def _lines(points: jax.Array, continuous: jax.Array, summit: jax.Array) -> jax.Array:
+    """Four points by each draw, too close for curvature or for most jumps to show; and then the summit."""
     step = 0.002 * (points - jnp.roll(points, 1, axis=0))
     step = continuous * (step + jnp.where(step < 0, -4, 4) * jnp.finfo(points.dtype).eps * jnp.abs(points))
-    return (points + jnp.arange(4)[:, None, None] * step).reshape(-1, points.shape[1])
+    return jnp.concatenate([*(points + index * step for index in range(4)), summit[None]])
 
 
 @stage()
-def _judge(points: jax.Array, along: jax.Array, discrete: jax.Array, far: jax.Array, runaway: jax.Array) -> Findings:
-    eps, (a, b, c, d) = jnp.finfo(points.dtype).eps, along.reshape(4, -1)
+def _judge(
+    points: jax.Array, along: jax.Array, base: Any, discrete: jax.Array, far: jax.Array, runaway: jax.Array
+) -> Findings:
+    eps, (a, b, c, d) = jnp.finfo(points.dtype).eps, along[:-1].reshape(4, -1)
     third = jnp.abs((a - d) - 3 * (b - c)) / 20**0.5  # smooth terms cancel, and white noise keeps its size
     noise = jax.lax.top_k(jnp.where(jnp.isfinite(third), third, 0).astype(jnp.float32), len(a) // 4 + 1)[0][-1]
     # A density can also be a staircase: when its own size, or a coordinate's, leaves few digits for its changes.
@@ -57,7 +60,9 @@ def _judge(points: jax.Array, along: jax.Array, discrete: jax.Array, far: jax.Ar
     coarse = eps * jnp.abs(points[0]) / jnp.where(discrete, 10, jnp.where(spread > 0, 2 * spread, jnp.inf))
     beyond = jnp.any(jnp.abs(points) > far, axis=0) | runaway
     worst = jnp.fmax(jnp.fmax(noise.astype(a.dtype), steps), jnp.nanmax(coarse))
-    return Findings(jnp.where(jnp.any(beyond), jnp.argmax(beyond), -1), worst)
+    heights = finite_only(along - base)
+    gap = jnp.nan_to_num(heights[-1] - jnp.max(heights[:-1]), posinf=0, neginf=0)
+    return Findings(jnp.where(jnp.any(beyond), jnp.argmax(beyond), -1), worst, gap)
 
 
 class _Ladder(Record):
@@ -94,8 +99,8 @@ def _by_coordinate(runaway: jax.Array, where: jax.Array, size: int) -> jax.Array
     return jnp.zeros(size, bool).at[where].set(jnp.any(runaway.reshape(2, -1), axis=0))
 
 
-def examine(target: Target, points: jax.Array) -> Findings:
-    """`points` are a few draws from the target."""
+def examine(target: Target, points: jax.Array, summit: jax.Array, prior: Proposal | None = None) -> Findings:
+    """`points` are a few draws from the target. If they began as draws from a `prior`, its own funnels are covered."""
     layout, far = target.layout, _far(target.layout)
     discrete = layout.per_coordinate("discrete")
     # A proper prior keeps its own site in check, and external code need not be tried at extreme values.
@@ -108,7 +113,9 @@ def examine(target: Target, points: jax.Array) -> Findings:
 
         ladder = repeat(rung, _climb_ladder(0, None, points, None, flat, far), MAX_RUNGS)
         runaway = _by_coordinate(ladder.runaway, flat, layout.size)
-    return _judge(points, target.densities(_lines(points, ~discrete)), discrete, far, runaway)
+    lines = _lines(points, ~discrete, summit)
+    base = 0.0 if prior is None else log_probs(target, prior, lines)
+    return _judge(points, target.densities(lines), base, discrete, far, runaway)
 
 
 @stage()
@@ -164,7 +171,9 @@ def _disagrees(
     variance = jnp.maximum(
         jnp.var(ours, axis=0), jnp.exp(log_weights) @ estimates.centred(theirs, jnp.exp(log_weights))[1] ** 2
     )
-    noise = jnp.sqrt(error**2 + variance * (1 / ess + 1 / len(points))) + 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    noise = jnp.sqrt(error**2 + variance * (1 / ess + 1 / len(points))) + 4 * jnp.finfo(value.dtype).eps * jnp.abs(
+        value
+    )
     apart = trusted & jnp.any(
         jnp.abs(value - jnp.mean(ours, axis=0)) > jnp.maximum(5 * noise, 0.1 * jnp.sqrt(variance))
     )

@@ -112,7 +112,7 @@ def reweight(result: Result, new_target: Target) -> WeightedDraws:
         np.zeros(2, np.uint32), new, auditor, lambda rows: old.map(_old_density, rows, new), log_change + jnp.log(size)
     )
     report = assembly.with_coverage(report._replace(log_evidence=evidence), uncovered)
-    fields = assembly.conclude(new, report, None)
+    fields = assembly.conclude(new, report)
     particles = new.position(values)
     return announce(
         WeightedDraws(particles=particles, log_ratios=log_ratios, _design=design, method="reweight", **fields)

@@ -17,7 +17,6 @@ from jaxmc.runtime.pytrees import Record
 from jaxmc.targets.target import Target
 
 LEAST_ESS = 100
-MOST_R_HAT = 1.01
 
 
 class Diagnostics(Record, kw_only=True):
@@ -40,6 +39,7 @@ class Diagnostics(Record, kw_only=True):
         cdf_error: The estimated largest error in probability of a numerical inversion.
         rounding_error: The noise in the log density near the draws.
         runaway_coordinate: The coordinate along which the density does not fall off, or -1.
+        summit_gap: How far the log density at the mode, or in a funnel's neck, lies above that of the draws.
 
     Examples:
         >>> bool(jaxmc.importance(key, target, 4_000).diagnostics.pareto_k < 0.7)
@@ -62,6 +62,7 @@ class Diagnostics(Record, kw_only=True):
     cdf_error: Any = None
     rounding_error: Any = None
     runaway_coordinate: Any = None
+    summit_gap: Any = None
 
     def __repr__(self) -> str:
         return f"Diagnostics({', '.join(f'{name}={value}' for name, value in reported(self).items())})"
@@ -85,6 +86,7 @@ class Problem(enum.IntFlag):
     INCOMPLETE = enum.auto()
     UNFINISHED = enum.auto()
     MISSED_MODE = enum.auto()
+    FUNNEL = enum.auto()
     UNCOVERED = enum.auto()
     HEAVY_TAIL = enum.auto()
     CAPPED = enum.auto()
@@ -98,7 +100,7 @@ class Problem(enum.IntFlag):
 
 
 NO_DRAWS = Problem.NO_DENSITY | Problem.INFINITE_DENSITY | Problem.INCOMPLETE
-ABOUT_WEIGHTS = Problem.UNCOVERED | Problem.HEAVY_TAIL | Problem.LOW_ESS
+ABOUT_WEIGHTS = Problem.FUNNEL | Problem.UNCOVERED | Problem.HEAVY_TAIL | Problem.LOW_ESS
 
 MESSAGES = {
     Problem.INFINITE_DENSITY: "The log density or a weight is +inf at some point, so nothing can be normalised. "
@@ -119,6 +121,8 @@ MESSAGES = {
     "Raise max_evaluations, or use less vague priors.",
     Problem.MISSED_MODE: "The search found more modes than the proposal can cover. Use jaxmc.smc, or remove the "
     "symmetry, for example with an ordered constraint.",
+    Problem.FUNNEL: "The log density rises {summit_gap:.0f} above that of the draws, in a funnel or spike whose mass "
+    "they may miss. Reparameterise (for a hierarchy, in non-centred form), or use jaxmc.smc with proper priors.",
     Problem.UNCOVERED: "About {uncovered_mass:.1%} of the target lies where the proposal is too thin or has no "
     "support. Widen the proposal to cover every mode and the whole support, or use the default one.",
     Problem.HEAVY_TAIL: "A few weights dominate (Pareto k = {pareto_k:.2f}): the proposal is too narrow or the wrong "
@@ -146,6 +150,11 @@ def flags_of(conditions: dict[Problem, Any]) -> jax.Array:
 
 def too_few(ess: jax.Array, size: int) -> jax.Array:
     return ~(ess >= min(LEAST_ESS, size / 4))
+
+
+def most_r_hat(num_chains: int) -> float:
+    """The usual 1.01 is meant for four chains. At the same total ESS, R-hat − 1 doubles with eight."""
+    return 1 + 0.01 * min(max(num_chains / 4, 1), 2)
 
 
 def describe(flags: int, diagnostics: Diagnostics, ess: Any, target: Target) -> list[str]:

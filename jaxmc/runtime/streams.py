@@ -60,6 +60,18 @@ def as_key(stream: Stream) -> jax.Array:
     return jax.random.wrap_key_data(stream, impl="philox4x32")
 
 
+def standard_key(stream: Stream) -> jax.Array:
+    """For code that may need JAX's default generator, as its Poisson sampler does."""
+    return jax.random.wrap_key_data(stream, impl="threefry2x32")
+
+
+def sample(distribution: Any, stream: Stream, shape: tuple[int, ...] = ()) -> jax.Array:
+    try:
+        return distribution.sample(as_key(stream), shape)
+    except NotImplementedError:
+        return distribution.sample(standard_key(stream), shape)
+
+
 def bits(stream: Stream, shape: tuple[int, ...]) -> jax.Array:
     """Random words. Each call site costs compilation time, so draw once and slice."""
     return jax.random.bits(as_key(stream), shape, jnp.uint32)

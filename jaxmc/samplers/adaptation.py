@@ -16,6 +16,7 @@ from jaxmc.targets.sites import Layout
 # Shares of the warm-up. Draws before the first are dropped, and after the last only the step size moves.
 WINDOW_ENDS = (0.1, 0.2, 0.4, 0.85)
 INTEGER_ACCEPTANCE = 0.35
+LEAST_LOG_SCALE = -0.5  # some steps stay longer than one, to cross a value of zero probability
 
 
 class Tuning(Record):
@@ -63,7 +64,9 @@ def adapt(old: Tuning, points: jax.Array, outcome: Outcome, begun: Any, ended: A
     if outcome.integers is not None:
         errors = jnp.where(jnp.isnan(outcome.integers), 0, chance(outcome.integers) - INTEGER_ACCEPTANCE)
         tried = jnp.maximum(jnp.sum(~jnp.isnan(outcome.integers), axis=0), 1)
-        log_scales = jnp.clip(log_scales + gain * jnp.sum(errors, axis=0) / tried, -3, np.log(longest_steps(layout)))
+        log_scales = jnp.clip(
+            log_scales + gain * jnp.sum(errors, axis=0) / tried, LEAST_LOG_SCALE, np.log(longest_steps(layout))
+        )
     # The best acceptance rate falls from 0.44 in one dimension to 0.234 in many.
     error = jnp.mean(chance(outcome.joint)) - (0.234 + 0.206 / max(size, 1))
     white = (points[:, walked(layout)] - old.origin) @ old.whitener.T

@@ -63,3 +63,10 @@ def _with_disagreement(report: Report, disagrees: jax.Array) -> Report:
 def cross_checked(stream: Stream, target: Target, report: Report, fitted: StudentMixture, points: jax.Array) -> Report:
     own = streams.fork(stream, CROSS_CHECK)
     return _with_disagreement(report, probes.disagrees(own, target, fitted, points, report.ess, report.log_evidence))
+
+
+def conclude(
+    target: Target, report: Report, some: jax.Array, fitted: StudentMixture, prior: Proposal | None = None
+) -> dict[str, Any]:
+    """Probe the density around `some` fair draws, and give the fields that all results have."""
+    return assembly.conclude(target, report, probes.examine(target, some, fitted.summit, prior))

@@ -43,7 +43,9 @@ def _importance(
     batch = propose(streams.fork(stream, common.DRAW), target, proposal, num_samples)
     values = target.map(Target.values_at, batch.points)
     log_ratios, design, report, some = _weigh(streams.fork(stream, common.TUNE), batch, latents_of(target, values))
-    fields = assembly.conclude(target, common.audited(stream, target, report, given, fitted, reach=num_samples), some)
+    fields = common.conclude(
+        target, common.audited(stream, target, report, given, fitted, reach=num_samples), some, fitted
+    )
     particles = target.position(values)
     return WeightedDraws(
         particles=particles,

@@ -78,7 +78,7 @@ def _expectation(state: _Sums, normalized: bool) -> tuple[jax.Array, ...]:
     error = jnp.sqrt(jnp.maximum(wwdd - 2 * offset * wwd + offset**2 * ww, 0)) / w
     k, _ = jax.vmap(fit_tail)(terms.top)
     heavy = jnp.where(terms.mean > 0, is_heavy(k, 1 / (terms.size * terms.mean), terms.size), normalized)
-    return state.centre + unit * offset, unit * error, k, jnp.any(heavy)
+    return state.centre + unit * offset, unit * error, k, jnp.any(heavy | ~jnp.isfinite(offset))
 
 
 def integrate(
@@ -150,8 +150,8 @@ def integrate(
         state = repeat(one_round, empty, -(-total // size), "integrating")
         report = assembly.weight_report(state.weights, state.weights.ess)
         report = report.adding({Problem.LOW_ESS: verdicts.too_few(report.ess, total)})
-        fields = assembly.conclude(
-            target, common.audited(stream, target, report, given, fitted, reach=total), state.some_points
+        fields = common.conclude(
+            target, common.audited(stream, target, report, given, fitted, reach=total), state.some_points, fitted
         )
     flags = fields["_flags"] & ~int(verdicts.ABOUT_WEIGHTS) if plain else fields["_flags"]
     estimate, heavy = fields["log_evidence"], False

@@ -158,7 +158,7 @@ def _report(
     problems = {
         Problem.NO_DENSITY: jnp.any(~(run.chains.log_density > -jnp.inf)),
         Problem.INFINITE_DENSITY: jnp.any(run.chains.log_density == jnp.inf),
-        Problem.UNMIXED: ~(r_hat <= verdicts.MOST_R_HAT),
+        Problem.UNMIXED: ~(r_hat <= verdicts.most_r_hat(count)),
         Problem.LOW_ESS: ~(ess >= 4 * verdicts.LEAST_ESS),
     }
     proposals = jnp.asarray(min(count * steps, arguments.LARGEST_COUNT), jnp.int32)
@@ -208,7 +208,10 @@ def _metropolis(
     report = common.audited(stream, target, report, given, fitted, reach=float(num_chains * num_samples * thinning))
     design = Design(num_chains=num_chains)
     return Draws(
-        samples=target.position(values), _design=design, method="metropolis", **assembly.conclude(target, report, some)
+        samples=target.position(values),
+        _design=design,
+        method="metropolis",
+        **common.conclude(target, report, some, fitted),
     )
 
 
@@ -245,7 +248,7 @@ def metropolis(
 
     The default move is a Gaussian walk whose scale and covariance are learnt from all chains in warm-up and then
     frozen. Integer sites also move one block at a time, each with its own scale. The result is unreliable, with a
-    warning, if R-hat exceeds 1.01, `ess` is below 400, or an independent importance sample disagrees.
+    warning, if R-hat exceeds 1.02 (1.01 with four chains or fewer), `ess` is below 400, or an independent importance sample disagrees.
 
     Args:
         key: A PRNG key.

@@ -113,7 +113,7 @@ def _rejection(
     report, some = _report(state, unbounded, estimated)
     report = common.audited(stream, target, report, given, fitted, log_ceiling=state.log_bound)
     samples = target.position(target.map(Target.draw_at, state.points))
-    return Draws(samples=samples, _design=Design(), method="rejection", **assembly.conclude(target, report, some))
+    return Draws(samples=samples, _design=Design(), method="rejection", **common.conclude(target, report, some, fitted))
 
 
 def rejection(

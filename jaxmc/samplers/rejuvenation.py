@@ -18,7 +18,7 @@ from jaxmc.runtime import streams
 from jaxmc.runtime.control import repeat, stage
 from jaxmc.runtime.pytrees import Record, select
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers.adaptation import INTEGER_ACCEPTANCE, longest_steps
+from jaxmc.samplers.adaptation import INTEGER_ACCEPTANCE, LEAST_LOG_SCALE, longest_steps
 from jaxmc.samplers.transitions import accepts, chance
 from jaxmc.targets.sites import Layout
 from jaxmc.targets.target import Target
@@ -140,7 +140,9 @@ def _decide(
     )
     movers = movers._replace(
         log_step=jnp.clip(movers.log_step + (kind == 1) * (jnp.mean(chance(log_ratio)) - 0.3), -10, 0),
-        log_scales=jnp.clip(movers.log_scales + 2 * errors, -3, np.log(longest_steps(layout))).astype(errors.dtype),
+        log_scales=jnp.clip(movers.log_scales + 2 * errors, LEAST_LOG_SCALE, np.log(longest_steps(layout))).astype(
+            errors.dtype
+        ),
         num_moves=movers.num_moves + 1,
         num_nan=movers.num_nan + jnp.sum(jnp.isnan(new.log_target), dtype=jnp.int32),
     )

@@ -44,5 +44,5 @@ def as_draws(line: Line, found: Scalars, method: str) -> Draws:
         samples=evaluate(line, line.position, x),
         _design=Design(),
         method=method,
-        **assembly.conclude(line.target, report, None),
+        **assembly.conclude(line.target, report),
     )

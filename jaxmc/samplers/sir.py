@@ -108,7 +108,10 @@ def resample_in_rounds(
     report = common.audited(stream, target, report, given, fitted, reach=report.diagnostics.num_proposals)
     design = Design(lineage=state.reservoir.lineage)
     return Draws(
-        samples=target.position(state.values), _design=design, method="sir", **assembly.conclude(target, report, some)
+        samples=target.position(state.values),
+        _design=design,
+        method="sir",
+        **common.conclude(target, report, some, fitted),
     )
 
 

@@ -150,7 +150,7 @@ def temper(
         samples=target.position(values),
         _design=Design(lineage=lineage),
         method="smc",
-        **assembly.conclude(target, report, some),
+        **common.conclude(target, report, some, fitted, base if isinstance(base, Prior) else None),
     )
 
 

@@ -67,7 +67,7 @@ def _by_rejection(
 
     def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
         rounds, draws, _ = state
-        fresh = distribution.sample(streams.as_key(streams.fork(stream, rounds)), (size,)).astype(ends.dtype)
+        fresh = streams.sample(distribution, streams.fork(stream, rounds), (size,)).astype(ends.dtype)
         joined = jnp.concatenate([draws, fresh])
         kept, count = first_true((joined >= ends[0]) & (joined <= ends[1]), num_samples)
         return rounds + 1, joined.at[kept].get(mode="fill", fill_value=jnp.nan), count

@@ -11,7 +11,7 @@ from numpyro.distributions import biject_to
 
 from jaxmc.runtime.streams import Stream
 from jaxmc.targets.handlers import Chooser, at_step, execute, is_open
-from jaxmc.targets.program import Trace, Values, site_key
+from jaxmc.targets.program import Trace, Values, draw_site
 from jaxmc.targets.target import Target
 
 
@@ -24,9 +24,7 @@ def _run(guide: Callable[..., Any], parameters: Values, target: Target, choose: 
 
 def sampled(guide: Callable[..., Any], parameters: Values, target: Target, stream: Stream) -> Trace:
     def choose(site: Any, step: Any) -> Any:
-        return (
-            site["fn"].sample(site_key(stream, site, step), site["kwargs"]["sample_shape"]) if is_open(site) else None
-        )
+        return draw_site(stream, site, step) if is_open(site) else None
 
     return _run(guide, parameters, target, choose)
 

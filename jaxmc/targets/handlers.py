@@ -47,6 +47,7 @@ class _Choose(Messenger):
         return self.choose(site, step if last_step is None else last_step - step)
 
     def process_message(self, message: Message) -> None:
+        message["stop"] = True
         if message["type"] == "control_flow":
             last_step = None
             if "history" in message["kwargs"] and message["args"][4]:
@@ -69,6 +70,6 @@ class _Choose(Messenger):
 
 def execute(call: Callable[[], Any], choose: Chooser, key: Any = None) -> dict[str, Message]:
     """The trace of `call()`, hidden from any handlers that the caller has active."""
-    with numpyro.handlers.block(), numpyro.handlers.trace() as trace, _Choose(choose, key):
+    with _Choose(choose, key), numpyro.handlers.trace() as trace:
         call()
     return trace

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxmc.runtime import streams
@@ -35,9 +36,13 @@ class Evaluation(NamedTuple):
     terms: dict[str, jax.Array]
 
 
-def site_key(stream: Stream, site: Message, step: Any) -> jax.Array:
+def site_stream(stream: Stream, site: Message, step: Any) -> Stream:
     stream = streams.fork(stream, zlib.crc32(site["name"].encode()) >> 1)
-    return streams.as_key(stream if step is None else streams.fork(stream, step))
+    return stream if step is None else streams.fork(stream, step)
+
+
+def draw_site(stream: Stream, site: Message, step: Any) -> jax.Array:
+    return streams.sample(site["fn"], site_stream(stream, site, step), site["kwargs"]["sample_shape"])
 
 
 class Program:
@@ -84,7 +89,10 @@ class Program:
         key = method.__name__, jax.tree.structure(shapes)
         if key not in self.traces:
             self._require_current()
-            self.traces[key] = jax.make_jaxpr(method, return_shape=True)(*shapes, self.shapes)
+            jaxpr, outputs = jax.make_jaxpr(functools.partial(method), return_shape=True)(*shapes, self.shapes)
+            # While JAX's own copy of a NumPy array lives, JAX reuses it, even if the array was changed in place.
+            copies = [np.array(value) if isinstance(value, np.ndarray) else value for value in jaxpr.consts]
+            self.traces[key] = jaxpr.replace(consts=copies), outputs
         return self.traces[key]
 
     def _pure(self, method: Any, *shapes: Any) -> Any:
@@ -211,7 +219,7 @@ class Program:
         def choose(site: Message, step: Any) -> Any:
             if site["name"] not in improper:
                 with contextlib.suppress(NotImplementedError):
-                    return site["fn"].sample(site_key(stream, site, step), site["kwargs"]["sample_shape"])
+                    return draw_site(stream, site, step)
             return sites.constrain(site["fn"].support, at_step(free[site["name"]], step))
 
         return self._point_of(self._trace_with(data, choose))
@@ -223,7 +231,7 @@ class Program:
 
         def choose(site: Message, step: Any) -> Any:
             try:
-                return site["fn"].sample(jax.random.key(0), site["kwargs"]["sample_shape"])
+                return draw_site(jnp.zeros(2, jnp.uint32), site, step)
             except NotImplementedError:
                 names.add(site["name"])
                 support = site["fn"].support
@@ -242,9 +250,8 @@ class Program:
             if is_factor(site) or not (is_open(site) or site["is_observed"]):
                 return None
             shape = jnp.broadcast_shapes(value_shape(site), () if is_open(site) else jnp.shape(site["value"]))
-            return distribution.expand(shape[: len(shape) - distribution.event_dim]).sample(
-                site_key(stream, site, step)
-            )
+            expanded = distribution.expand(shape[: len(shape) - distribution.event_dim])
+            return streams.sample(expanded, site_stream(stream, site, step))
 
         trace = self.trace(data, choose)
         return self._outputs(trace) | {name: trace[name]["value"] for name in self.anatomy.observed}

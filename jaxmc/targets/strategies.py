@@ -11,7 +11,7 @@ from jaxmc.runtime import streams
 from jaxmc.runtime.pytrees import take
 from jaxmc.runtime.streams import Stream
 from jaxmc.targets.handlers import Message, at_step, is_open, value_shape
-from jaxmc.targets.program import Values, site_key
+from jaxmc.targets.program import Values, draw_site, site_stream
 from jaxmc.targets.target import Target
 
 ATTEMPTS = 64
@@ -25,11 +25,13 @@ def initial_values(target: Target, strategy: Callable[..., Any], stream: Stream)
         def choose(site: Message, step: Any) -> Any:
             if not is_open(site):
                 return None
-            key = site_key(stream, site, step)
+            key = streams.standard_key(site_stream(stream, site, step))
             value = strategy(site | {"kwargs": site["kwargs"] | {"rng_key": key}})
             if value is None:
-                return site["fn"].sample(key, site["kwargs"]["sample_shape"])
-            return at_step(jnp.asarray(value), step if jnp.ndim(value) > len(value_shape(site)) else None)
+                return draw_site(stream, site, step)
+            # As a traced value, a bad one gives a zero density rather than an error from some later site.
+            value = jnp.where(stream[0] == stream[0], value, value)
+            return at_step(value, step if jnp.ndim(value) > len(value_shape(site)) else None)
 
         trace = target.program.trace(target.data, choose)
         return target.latents({site.name: trace[site.name]["value"] for site in target.layout.sites}, "init_strategy")

@@ -1,0 +1,27 @@
+site_name: jaxmc
+theme: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            inherited_members: true
+            filters: ["!^_"]
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - models.md
+  - from-nuts.md
+  - proposals.md
+  - diagnostics.md
+  - estimates.md
+  - arviz.md
+  - batching.md
+  - algorithms.md
+  - performance.md
+  - architecture.md
+  - api.md

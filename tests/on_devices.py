@@ -1,0 +1,33 @@
+"""Run by test_devices.py: with no argument on three devices, and with an address and a rank as one of two processes."""
+
+import json
+import sys
+
+import jax
+
+if len(sys.argv) > 1:
+    jax.distributed.initialize(
+        sys.argv[1], 2, int(sys.argv[2]), initialization_timeout=120, coordinator_bind_address=sys.argv[1]
+    )
+else:
+    jax.config.update("jax_num_cpu_devices", 3)
+
+from numpyro.infer import MCMC
+from support import N, Y, chain_ess, conjugate, key, model
+
+import jaxmc
+
+mesh, figures = jax.make_mesh((jax.device_count(),), ("anything",)), {}
+assert mesh.size > 1
+for name in ["importance", "metropolis"] + ["sir", "rejection", "smc"] * (jax.process_count() == 1):
+    result = getattr(jaxmc, name)(key(), conjugate(), N, mesh=mesh).check()
+    assert len(result.ess.sharding.device_set) == mesh.size
+    mean, error = result.expectation(lambda draw: draw["mu"])
+    figures[name] = float(mean), float(error), [float(part) for part in result.log_evidence or ()]
+if jax.process_count() == 1:
+    mcmc = MCMC(jaxmc.RandomWalkMetropolis(model), num_warmup=500, num_samples=N, num_chains=3, progress_bar=False)
+    mcmc.run(key(), Y)
+    assert mcmc.chain_method == "parallel"
+    draws = mcmc.get_samples()["mu"]
+    figures["kernel"] = float(draws.mean()), float(0.5 / chain_ess(draws, 3) ** 0.5), []
+print(json.dumps(figures))

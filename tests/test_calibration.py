@@ -1,0 +1,72 @@
+"""Standard errors and ESS against the spread between keys."""
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+from support import N, conjugate, key, whatever_comes
+
+import jaxmc
+
+KEYS = 1_000  # the coverage then has a standard error of 0.7%, so 92–98% is more than four either side
+POSTERIOR = stats.gamma(14, scale=1 / 2)
+LOG_EVIDENCE = stats.nbinom(2, 0.5).logpmf(12)
+
+
+def surprising_count():
+    """Skewed, and far enough from its prior to need several temperatures."""
+    numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Gamma(2, 1))), obs=12)
+
+
+def covers(estimate, truth):
+    low, high = estimate.interval(0.95)
+    return (low < truth) & (truth < high)
+
+
+def figures(result):
+    mean, median = result.expectation(), result.quantile(0.5)
+    evidence = covers(result.log_evidence, LOG_EVIDENCE) if result.log_evidence is not None else np.nan
+    of_rate = [
+        jaxmc.Estimate(each.value["rate"], each.standard_error["rate"]) for each in jax.device_get((mean, median))
+    ]
+    return (
+        of_rate[0].value,
+        result.ess,
+        result.reliable,
+        covers(of_rate[0], 7),
+        covers(of_rate[1], POSTERIOR.median()),
+        evidence,
+    )
+
+
+@pytest.mark.parametrize(
+    ("sampler", "options"),
+    [
+        (jaxmc.importance, {"proposal": dist.Gamma(4.0, 0.7)}),
+        (jaxmc.sir, {"proposal": dist.Exponential(0.1)}),
+        (jaxmc.sir, {}),
+        (jaxmc.rejection, {}),
+        (jaxmc.metropolis, {"num_chains": 4}),
+        (jaxmc.smc, {}),
+    ],
+    ids=["importance", "sir in rounds", "sir", "rejection", "metropolis", "smc"],
+)
+def test_intervals_cover_and_ess_is_honest(sampler, options):
+    target = jaxmc.from_numpyro(surprising_count)
+    runs = [figures(whatever_comes(sampler, key(seed), target, N, **options)) for seed in range(KEYS)]
+    means, ess, reliable, *covered = np.array(runs, float).T
+    assert reliable.mean() > 0.95
+    assert all(0.92 <= share <= 0.98 for share in np.mean(covered, axis=1) if not np.isnan(share)), np.mean(
+        covered, axis=1
+    )
+    assert ess.mean() < 1.25 * POSTERIOR.var() / np.mean((means - 7) ** 2)
+
+
+@pytest.mark.parametrize("sampler", [jaxmc.adaptive_rejection, jaxmc.inverse_transform])
+def test_intervals_of_the_scalar_samplers(sampler):
+    estimates = [sampler(key(seed), conjugate(), N).expectation() for seed in range(KEYS)]
+    assert (
+        0.92 <= np.mean([abs(float(value["mu"]) - 1) < 1.96 * float(error["mu"]) for value, error in estimates]) <= 0.98
+    )

@@ -1,0 +1,61 @@
+"""Several devices and several processes. JAX fixes its devices at start-up, so each test runs a script."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from support import LOG_EVIDENCE, N, assert_close, conjugate, key
+
+import jaxmc
+
+SCRIPT = str(Path(__file__).with_name("on_devices.py"))
+
+
+def start(*arguments):
+    environment = os.environ | {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    return subprocess.Popen([sys.executable, SCRIPT, *arguments], stdout=subprocess.PIPE, text=True, env=environment)
+
+
+def outputs(processes):
+    try:
+        texts = [process.communicate(timeout=600)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes)
+    return [json.loads(text.splitlines()[-1]) for text in texts]
+
+
+def assert_agrees(figures):
+    for name, (mean, error, evidence) in figures.items():
+        assert_close(mean, 1, error)
+        if evidence:
+            assert_close(evidence[0], LOG_EVIDENCE, evidence[1])
+        if name == "importance":  # random numbers belong to chunks, and not to devices
+            np.testing.assert_allclose(
+                mean, jaxmc.importance(key(), conjugate(), N).expectation().value["mu"], atol=1e-4
+            )
+
+
+def test_three_devices():
+    (figures,) = outputs([start()])
+    assert figures.keys() == {"importance", "sir", "rejection", "metropolis", "smc", "kernel"}
+    assert_agrees(figures)
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    first, second = outputs([start(f"127.0.0.1:{port}", str(rank)) for rank in range(2)])
+    assert first == second and first.keys() == {"importance", "metropolis"}
+    assert_agrees(first)

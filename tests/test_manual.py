@@ -1,0 +1,85 @@
+"""The public interface, its docstrings, and the code in the README and the manual."""
+
+import ast
+import dataclasses
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from support import Y, conjugate, key, model
+
+import jaxmc
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["runtime", "weights", "targets", "proposals", "results", "samplers", "kernel", "auto", "__init__"]
+
+
+def public(module=jaxmc, prefix="jaxmc"):
+    for name in module.__all__:
+        value = getattr(module, name)
+        yield from public(value, f"{prefix}.{name}") if inspect.ismodule(value) else [(f"{prefix}.{name}", value)]
+
+
+PUBLIC = dict(public())
+
+
+def call_shape(function):
+    parameters = [each.replace(annotation=each.empty) for each in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature(parameters))
+
+
+def interface():
+    for name, value in PUBLIC.items():
+        if not inspect.isclass(value):
+            yield name + call_shape(value)
+            continue
+        yield name + (call_shape(value) if value is jaxmc.RandomWalkMetropolis else "")
+        if dataclasses.is_dataclass(value) and value is not jaxmc.Target:
+            yield from (f"{name}.{field.name}" for field in dataclasses.fields(value) if field.name[0] != "_")
+            for member, item in inspect.getmembers(value):
+                if member[0] != "_" and (inspect.isfunction(item) or isinstance(item, property)):
+                    yield f"{name}.{member}" + (call_shape(item) if inspect.isfunction(item) else "")
+    yield "jaxmc.Target.log_density" + call_shape(jaxmc.Target.log_density)
+
+
+def test_the_public_interface_is_as_recorded():
+    """Lines may be added to the record. Changing or removing one breaks users' programs."""
+    assert list(interface()) == (ROOT / "tests" / "data" / "interface.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_docstring_has_an_example_that_runs(name, scratch):
+    names = {"jax": jax, "jnp": jnp, "numpyro": numpyro, "dist": dist, "constraints": dist.constraints, "jaxmc": jaxmc}
+    names |= {"key": key(), "model": model, "y": Y, "target": conjugate()}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), names, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_the_code_and_links_of_each_page(page, scratch):
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "manual"}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+    assert text.startswith("# ")
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+def test_imports_point_down():
+    for path in (ROOT / "jaxmc").rglob("*.py"):
+        own = LAYERS.index(path.relative_to(ROOT / "jaxmc").parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.module.startswith("jaxmc")
+                and path.parent.name + path.stem != "jaxmc__init__"
+            ):
+                assert LAYERS.index([*node.module.split("."), "__init__"][1]) <= own, f"{path} imports {node.module}"
