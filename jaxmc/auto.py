@@ -12,10 +12,10 @@ from jaxmc.results.draws import Draws, announce
 from jaxmc.results.verdicts import Problem
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
-from jaxmc.runtime.control import driver, is_traced
+from jaxmc.runtime.control import driver, is_traced, meanwhile
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
-from jaxmc.samplers.sir import MAX_ROUNDS, default_round, resample_in_rounds
+from jaxmc.samplers.sir import MAX_ROUNDS, default_round, rehearsal, resample_in_rounds
 from jaxmc.samplers.smc import default_particles, natural_base, temper
 from jaxmc.targets.target import Target
 
@@ -140,7 +140,8 @@ def sample(
         budget = arguments.count("max_evaluations", max_evaluations)
     with bars.shown(progress):
         if not is_traced(stream, target):
-            fitted = fit_mixture(streams.fork(stream, common.FIT), target)
+            with meanwhile(rehearsal(stream, target, num_samples)):
+                fitted = fit_mixture(streams.fork(stream, common.FIT), target)
             if not is_traced(fitted):
                 return announce(_escalate(stream, target, fitted, num_samples, budget))
         return _first_stage(stream, target, num_samples, budget)

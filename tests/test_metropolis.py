@@ -170,6 +170,12 @@ def test_thinning_keeps_every_nth_step_of_the_same_chains():
     np.testing.assert_allclose(fifth.samples["mu"].reshape(-1, 8), every.samples["mu"].reshape(-1, 8)[4::5], atol=1e-5)
 
 
+def test_long_chains_whose_blocks_are_longer():
+    result = jaxmc.metropolis(key(), conjugate(), N, thinning=15)
+    assert result.ess > 0.8 * 8 * N and abs(result.diagnostics.acceptance_rate - 0.44) < 0.05
+    assert_moments(result.samples["mu"], stats.norm(1, 0.5), result.ess)
+
+
 def test_diagnostics_agree_with_numpyro_and_with_theory(float64):
     draws = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(4, 20_000)))
     time = chains.autocorrelation_time(jnp.asarray(draws.T.ravel()), 4)

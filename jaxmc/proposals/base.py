@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.runtime import arguments, streams
-from jaxmc.runtime.batching import CHUNK, map_rows, on_cpu
+from jaxmc.runtime.batching import CHUNK, LONG_RUN, map_rows, on_cpu
 from jaxmc.runtime.pytrees import Record, static, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.targets.target import Target
@@ -63,9 +63,9 @@ def _draw_chunk(proposal: Proposal, stream: Stream, chunk: _Chunk, index: jax.Ar
 def draw(stream: Stream, target: Target, proposal: Proposal, size: int) -> tuple[jax.Array, jax.Array]:
     """Each chunk has its own stream, so the draws do not depend on blocks, threads or devices."""
     chunk = CHUNK if size > CHUNK // 8 else CHUNK // 8
-    plan = dataclasses.replace(target.plan, block=1 if on_cpu() else 64)
+    plan = dataclasses.replace(target.plan, block=(1 if size < LONG_RUN else 4) if on_cpu() else 64)
     indices = np.arange(-(-size // chunk), dtype=np.int32)
-    drawn = map_rows(Partial(_draw_chunk, proposal, stream, _Chunk(chunk)), indices, plan, piece=2)
+    drawn = map_rows(Partial(_draw_chunk, proposal, stream, _Chunk(chunk)), indices, plan, piece=plan.block)
     return take(jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), drawn), slice(size))
 
 

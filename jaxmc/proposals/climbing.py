@@ -9,12 +9,13 @@ import numpy as np
 import optax
 from jax.tree_util import Partial
 
-from jaxmc.runtime.batching import Plan, map_rows
+from jaxmc.runtime.batching import Plan, in_blocks, map_rows
 from jaxmc.runtime.control import repeat, stage
 from jaxmc.runtime.pytrees import Record, float_type, select
 
 NUM_STARTS = 16
 MAX_EVALUATIONS = 300
+TURNS = 30  # evaluations between returns to Python
 MAX_TRIALS = 16  # in one line search
 MAX_NEWTON_STEPS = 12
 
@@ -67,7 +68,6 @@ def _begin(start: jax.Array) -> _Climber:
     )
 
 
-@stage()
 @jax.vmap
 def _turn(old: _Climber, value: jax.Array, gradient: jax.Array) -> _Climber:
     usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
@@ -94,13 +94,19 @@ def _turn(old: _Climber, value: jax.Array, gradient: jax.Array) -> _Climber:
     return select(old.done, old, new._replace(trial=jnp.where(new.done, new.best[0], new.trial)))
 
 
+@stage("block")
+def _turns(objective: Partial, climbers: _Climber, block: int) -> _Climber:
+    def turn(state: tuple[jax.Array, _Climber]) -> tuple[jax.Array, _Climber]:
+        count, climbers = state
+        return count + 1, _turn(climbers, *in_blocks(Partial(_value_and_gradient, objective), climbers.trial, block))
+
+    return jax.lax.while_loop(lambda state: (state[0] < TURNS) & ~jnp.all(state[1].done), turn, (0, climbers))[1]
+
+
 def climb(objective: Partial, starts: jax.Array, plan: Plan) -> tuple[jax.Array, jax.Array]:
     """The highest point reached from each start, and the value there."""
-
-    def turn(_: Any, climbers: _Climber) -> _Climber:
-        return _turn(climbers, *_gradients(objective, climbers.trial, plan))
-
-    return repeat(turn, _begin(starts), MAX_EVALUATIONS, "optimising").best
+    calls = MAX_EVALUATIONS // TURNS
+    return repeat(lambda _, climbers: _turns(objective, climbers, plan.block), _begin(starts), calls, "optimising").best
 
 
 class Summit(Record):

@@ -39,7 +39,7 @@ def round_size(target: Target) -> int:
 
 
 @stage()
-def _refit(mixture: StudentMixture, highest: jax.Array, batch: Batch) -> Fit:
+def refit_mixture(mixture: StudentMixture, highest: jax.Array, batch: Batch) -> Fit:
     """One step of weighted expectation–maximisation."""
     log_weights = finite_only(batch.log_weights)
     power = tempering_power(log_weights, TEMPERED_SHARE)
@@ -77,7 +77,7 @@ def fit_mixture(stream: Stream, target: Target) -> Fit:
 
     def refine(index: Any, state: Fit) -> Fit:
         batch = propose(streams.fork(stream, index + 1), target, state.mixture, round_size(target))
-        return _refit(state.mixture, modes.summit, batch)
+        return refit_mixture(state.mixture, modes.summit, batch)
 
     return repeat(refine, Fit(modes, np.zeros((), float_type()), np.False_), MAX_ROUNDS, "fitting")
 

@@ -12,7 +12,7 @@ from numpyro.distributions.flows import InverseAutoregressiveTransform
 from numpyro.nn import AutoregressiveNN
 
 from jaxmc.proposals.base import Batch, Proposal, propose
-from jaxmc.proposals.student import StudentMixture
+from jaxmc.proposals.student import StudentMixture, unit_mixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import driver, repeat, stage
 from jaxmc.runtime.pytrees import Record, select
@@ -53,8 +53,7 @@ class Flow(Proposal):
 
     @property
     def _base(self) -> StudentMixture:
-        blank = StudentMixture.blank(self.mixture.geometry, 1)
-        return blank._replace(count=blank.count + 1)
+        return unit_mixture(self.mixture.geometry)
 
     def log_warped(self, points: jax.Array) -> jax.Array:
         main = self.mixture.main
@@ -99,9 +98,8 @@ def _begin(stream: Stream, mixture: StudentMixture) -> _Training:
     """The flow starts as the identity."""
     zeros, layers = jnp.zeros(mixture.anchors.shape[1]), []
     for index, (initialise, _) in enumerate(_networks(len(zeros))):
-        shapes, structure = jax.tree.flatten(
-            jax.eval_shape(lambda key: initialise(key, zeros.shape)[1], jax.random.key(0))
-        )
+        _, weights = jax.eval_shape(functools.partial(initialise, input_shape=zeros.shape), jax.random.key(0))
+        shapes, structure = jax.tree.flatten(weights)
         hidden = [
             streams.normal(streams.fork(stream, 10 * index + number), leaf.shape) / np.sqrt(leaf.shape[0]).item()
             for number, leaf in enumerate(shapes[:-2])

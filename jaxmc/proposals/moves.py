@@ -51,13 +51,17 @@ def whole_steps(steps: jax.Array, layout: Layout) -> jax.Array:
     return jnp.where(layout.per_coordinate("discrete"), jnp.round(steps), steps) if layout.has_discrete else steps
 
 
+def gaussian_steps(stream: Stream, factor: jax.Array, count: int) -> jax.Array:
+    return (factor @ streams.normal(stream, (len(factor), count))).T  # a long last axis vectorises
+
+
 class Walk(Move):
     """A Gaussian walk on the unconstrained coordinates that `walked` gives."""
 
     factor: jax.Array
 
     def _noise(self, stream: Stream, count: int, layout: Layout) -> jax.Array:
-        steps = streams.normal(stream, (count, len(self.factor))) @ self.factor.T
+        steps = gaussian_steps(stream, self.factor, count)
         if len(self.factor) < layout.size:
             steps = jnp.zeros((count, layout.size)).at[:, walked(layout)].set(steps)
         return whole_steps(steps, layout)
@@ -160,7 +164,7 @@ class RandomWalk(Move):
 
     def _noise(self, stream: Stream, count: int, layout: Layout) -> jax.Array:
         assert self.factor is not None
-        return streams.normal(stream, (count, layout.size)) @ self.factor.T
+        return gaussian_steps(stream, self.factor, count)
 
     def _propose(self, noise: jax.Array, point: jax.Array, target: Target) -> tuple[jax.Array, jax.Array]:
         old = {name: value.astype(point.dtype) for name, value in target.latents_at(point).items()}

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmc.proposals.base import Proposal
 from jaxmc.runtime import streams
+from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Record, float_type, static, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.targets.sites import Layout
@@ -151,7 +152,7 @@ class StudentMixture(Proposal):
     def log_joint(self, slot: Any, points: jax.Array) -> jax.Array:
         """log P(component, point)."""
         component = take(self.components, slot)
-        squared = jnp.sum(component.whiten(self.geometry.smooth_part(points)) ** 2, axis=-1)
+        squared = jnp.sum((component.whitener @ (self.geometry.smooth_part(points) - component.loc).T) ** 2, axis=0)
         density = self.log_radial(squared) - component.log_scale + jnp.log(self.shares[slot])
         if self.geometry.categorical:
             categories = self.geometry.categories(points)
@@ -211,3 +212,10 @@ class StudentMixture(Proposal):
             return jnp.where((slots == slot)[:, None], placed, points)
 
         return jax.lax.fori_loop(0, self.count, place, jnp.full((size, self.anchors.shape[-1]), jnp.nan, noise.dtype))
+
+
+@stage("geometry")
+def unit_mixture(geometry: Geometry) -> StudentMixture:
+    """One standard component."""
+    blank = StudentMixture.blank(geometry)
+    return blank._replace(count=blank.count + 1)

@@ -62,7 +62,7 @@ def envelope(
                 grid
             )
         else:  # a distribution is also known outside the target's support
-            log_proposal = jax.jit(jax.vmap(lambda x: densities.log_prob(proposal, x.reshape(site.shape)).sum()))(grid)
+            log_proposal = jax.jit(jax.vmap(lambda x: densities.log_prob(proposal, x.reshape(site.shape))))(grid)
         evidence = peak + np.log(np.trapezoid(np.nan_to_num(np.exp(log_target - peak)), grid))
         scaled = np.exp(log_proposal + (evidence if bound is None else bound) - peak)
         ax.plot(grid, scaled, color="C1", linestyle="--", label="proposal" if bound is None else "envelope")

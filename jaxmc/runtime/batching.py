@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import os
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -17,8 +16,8 @@ from jaxmc.runtime import progress
 from jaxmc.runtime.control import is_traced, stage
 from jaxmc.runtime.pytrees import length, take
 
-CHUNK = 2048  # rows that share one random stream, and rows per call from Python
-WORTH_A_THREAD = 2e-4  # seconds per call; below this the interpreter lock eats the gain
+CHUNK = 2048  # rows that share one random stream
+LONG_RUN = 16 * CHUNK  # rows that repay a second compilation, for larger pieces and fewer calls from Python
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +35,7 @@ def on_cpu() -> bool:
 
 def default_block(footprint: int) -> int:
     """A power of two that keeps the largest array (`footprint` numbers a row) in cache, or a GPU full."""
-    numbers, most = (2**20, 1024) if on_cpu() else (2**26, 65_536)
+    numbers, most = (2**20, CHUNK) if on_cpu() else (2**26, 65_536)
     return min(most, 1 << max(0, (numbers // max(footprint, 1)).bit_length() - 1))
 
 
@@ -120,11 +119,13 @@ def _num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def map_rows(function: jax.tree_util.Partial, rows: Any, plan: Plan, piece: int = CHUNK) -> Any:
+def map_rows(function: jax.tree_util.Partial, rows: Any, plan: Plan, piece: int | None = None) -> Any:
     """Apply `function` to each row. A direct call on a CPU works in pieces, on threads, and returns NumPy arrays."""
     if plan.mesh is not None or not on_cpu() or is_traced(function, rows):
         return _map_compiled(function, rows, plan)
-    size, block, x64 = length(rows), min(plan.block, piece), jax.config.jax_enable_x64
+    size, x64 = length(rows), jax.config.jax_enable_x64
+    piece = piece or (CHUNK if size < LONG_RUN else min(4 * CHUNK, max(CHUNK, 64 * plan.block)))
+    block = min(plan.block, piece)
     piece -= piece % block
     rows = jax.tree.map(np.asarray, rows)
 
@@ -149,13 +150,10 @@ def map_rows(function: jax.tree_util.Partial, rows: Any, plan: Plan, piece: int 
             return store(start, compute(start))
 
     with progress.task("evaluating", size) as advance:
-        began = time.perf_counter()
         advance(store(0, first))
-        advance(work(piece))
-        worthwhile = plan.threads and size > 3 * piece and time.perf_counter() - began > 2 * WORTH_A_THREAD
         pool = ThreadPoolExecutor(min(_num_cores(), 8))
         try:
-            for finished in (pool.map if worthwhile else map)(work, range(2 * piece, size, piece)):
+            for finished in (pool.map if plan.threads and size > 4 * piece else map)(work, range(piece, size, piece)):
                 advance(finished)
         finally:
             pool.shutdown(cancel_futures=True)

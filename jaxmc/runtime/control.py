@@ -5,8 +5,10 @@ taken is never compiled, and Python regains control often enough to draw a progr
 Array arithmetic belongs inside stages: outside, each operation would be compiled on its own.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import jax
@@ -74,3 +76,15 @@ def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) 
     if is_traced(condition):
         return jax.lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[[], object] | None) -> Iterator[None]:
+    """Run `work` on another thread, in the present precision, for as long as the block runs."""
+    if work is None:
+        yield
+        return
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(jax.enable_x64(jax.config.jax_enable_x64)(work))
+        yield
+        job.result()

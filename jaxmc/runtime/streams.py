@@ -5,6 +5,7 @@ and it makes any two distinct keys independent. So `fork` need only scramble, wh
 time that each `jax.random.split` takes.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -72,9 +73,14 @@ def sample(distribution: Any, stream: Stream, shape: tuple[int, ...] = ()) -> ja
         return distribution.sample(standard_key(stream), shape)
 
 
+def _shaped(flat: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Fused into a loop over a short last axis, or into each of several users, generation is many times slower."""
+    return jax.lax.optimization_barrier(flat).reshape(shape)
+
+
 def bits(stream: Stream, shape: tuple[int, ...]) -> jax.Array:
     """Random words. Each call site costs compilation time, so draw once and slice."""
-    return jax.random.bits(as_key(stream), shape, jnp.uint32)
+    return _shaped(jax.random.bits(as_key(stream), (math.prod(shape),), jnp.uint32), shape)
 
 
 def to_uniform(words: jax.Array) -> jax.Array:
@@ -100,9 +106,9 @@ def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> jax.Array:
 
 
 def normal(stream: Stream, shape: tuple[int, ...]) -> jax.Array:
-    return to_normal(bits(stream, shape))
+    return _shaped(to_normal(bits(stream, (math.prod(shape),))), shape)
 
 
 def log_uniform(stream: Stream, shape: tuple[int, ...]) -> jax.Array:
     """Thresholds for `threshold <= log_ratio` tests. They are finite, so a zero density never passes."""
-    return jnp.log(to_fine_uniform(*bits(stream, (2, *shape))))
+    return _shaped(jnp.log(to_fine_uniform(*bits(stream, (2, math.prod(shape))))), shape)

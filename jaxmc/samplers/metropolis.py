@@ -1,5 +1,6 @@
 """Random-walk Metropolis–Hastings on many chains at once."""
 
+import math
 import time
 from typing import Any
 
@@ -29,6 +30,7 @@ from jaxmc.targets.target import Target
 from jaxmc.weights.arithmetic import finite_only
 
 BLOCK = 32  # steps that share one draw of noise, and one update of the tuning
+LONG_CHAIN, LONG_BLOCK, LONG_BLOCK_NUMBERS = 50_000, 1024, 2**16
 START_ATTEMPTS = 12
 SECONDS_PER_CALL = 0.2
 
@@ -67,10 +69,12 @@ def dispersed_starts(stream: Stream, target: Target, fitted: StudentMixture, cou
     return repeat(attempt, nowhere, START_ATTEMPTS).chains
 
 
-class _Schedule(Record):
+class _Phase(Record):
+    """A stretch of blocks: the warm-up, the sampling, or both."""
+
     warmup_blocks: Any
+    block: int = static()
     thinning: int = static()
-    num_samples: int = static()
 
 
 class _Run(Record):
@@ -88,54 +92,78 @@ def _prepare(target: Target, starts: Chain, fitted: StudentMixture, num_samples:
     return _Run(starts, tuning, kept, jnp.zeros(len(starts.point)), jnp.zeros((), jnp.int32))
 
 
-def _walk(shared: tuple[Target, Sweep], rows: tuple[Chain, Any]) -> tuple[Chain, jax.Array, Outcome]:
-    """A block of steps. Every array leads with the chain."""
-    target, sweep = shared
+def _walk(target: Target, sweep: Sweep, chains: Chain, noise: Any) -> tuple[Chain, tuple[jax.Array, Outcome]]:
+    """A block of steps. The noise and the output have axes (step, chain)."""
 
-    def one_chain(row: tuple[Chain, Any]) -> tuple[Chain, jax.Array, Outcome]:
-        def step(chain: Chain, noise: Any) -> tuple[Chain, tuple[jax.Array, Outcome]]:
-            chain, outcome = advance(target, sweep, chain, noise)
-            return chain, (chain.point, outcome)
+    def step(chains: Chain, noise: Any) -> tuple[Chain, tuple[jax.Array, Outcome]]:
+        chains, outcome = in_blocks(lambda row: advance(target, sweep, *row), (chains, noise), target.plan.block)
+        return chains, (chains.point, outcome)
 
-        chain, (points, outcomes) = jax.lax.scan(step, *row)
-        return chain, points, outcomes
+    return jax.lax.scan(step, chains, noise)
 
-    return in_blocks(one_chain, rows, target.plan.block)
+
+def _walk_on_mesh(target: Target, sweep: Sweep, chains: Chain, noise: Any) -> tuple[Chain, tuple[jax.Array, Outcome]]:
+    def swap(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)
+
+    def on_device(shared: tuple[Target, Sweep], rows: tuple[Chain, Any]) -> Any:
+        chains, output = _walk(*shared, rows[0], swap(rows[1]))
+        return chains, swap(output)
+
+    chains, output = sharded(on_device, (target, sweep), (chains, swap(noise)), target.plan.mesh)
+    return chains, swap(output)
 
 
 @stage(donate=("run",))
 def _advance(
-    stream: Stream, target: Target, move: Move | None, schedule: _Schedule, run: _Run, first: Any, last: Any
+    stream: Stream, target: Target, move: Move | None, phase: _Phase, run: _Run, first: Any, last: Any
 ) -> _Run:
-    count, layout, warmup = len(run.chains.point), target.layout, schedule.warmup_blocks
+    (num_samples, count, _), layout, warmup, size = run.kept.shape, target.layout, phase.warmup_blocks, phase.block
+    walk = _walk if target.plan.mesh is None else _walk_on_mesh
 
     def block(index: jax.Array, run: _Run) -> _Run:
         sweep = Sweep(move) if run.tuning is None else run.tuning.sweep()
-        noise = sweep.noise(streams.fork(stream, index), count * BLOCK, layout)
-        noise = jax.tree.map(lambda leaf: leaf.reshape(BLOCK, count, *leaf.shape[1:]).swapaxes(0, 1), noise)
-        ends, points, outcomes = sharded(_walk, (target, sweep), (run.chains, noise), target.plan.mesh)
+        noise = sweep.noise(streams.fork(stream, index), size * count, layout)
+        noise = jax.tree.map(lambda leaf: leaf.reshape(size, count, *leaf.shape[1:]), noise)
+        ends, (points, outcomes) = walk(target, sweep, run.chains, noise)
         tuning = run.tuning
-        if tuning is not None:
-            flat = jax.tree.map(lambda leaf: leaf.reshape(count * BLOCK, *leaf.shape[2:]), (points, outcomes))
+        if tuning is not None and size == BLOCK:
+            flat = jax.tree.map(lambda leaf: leaf.reshape(size * count, *leaf.shape[2:]), (points, outcomes))
             shares = index / warmup, (index + 1) / warmup
             tuning = jax.lax.cond(
                 index < warmup, lambda old: adapt(old, *flat, *shares, layout), lambda old: old, tuning
             )
-        steps = (index - warmup) * BLOCK + jnp.arange(BLOCK)
-        counted = (steps >= 0) & (steps < schedule.num_samples * schedule.thinning)
-        places = jnp.where(
-            counted & ((steps + 1) % schedule.thinning == 0), steps // schedule.thinning, schedule.num_samples
-        )
+        steps = (index - warmup) * size + jnp.arange(size)
+        counted = (steps >= 0) & (steps < num_samples * phase.thinning)
+        places = jnp.where(counted & ((steps + 1) % phase.thinning == 0), steps // phase.thinning, num_samples)
         accepted = acceptance(sweep, outcomes) if sweep.joint is None else accepts(outcomes.joint, noise[2][..., 0])
         return _Run(
             chains=ends,
             tuning=tuning,
-            kept=run.kept.at[places].set(points.swapaxes(0, 1), mode="drop"),
-            num_accepted=run.num_accepted + jnp.sum(accepted * counted, axis=1),
-            num_nan=run.num_nan + jnp.sum(jnp.isnan(outcomes.joint) & counted, dtype=jnp.int32),
+            kept=run.kept.at[places].set(points, mode="drop"),
+            num_accepted=run.num_accepted + jnp.sum(accepted * counted[:, None], axis=0),
+            num_nan=run.num_nan + jnp.sum(jnp.isnan(outcomes.joint) & counted[:, None], dtype=jnp.int32),
         )
 
     return jax.lax.fori_loop(first, last, block, run)
+
+
+def run_chains(stream: Stream, target: Target, move: Move | None, run: _Run, num_warmup: int, thinning: int) -> _Run:
+    """A direct call comes back to Python a few times a second. Where it does has no effect on the draws."""
+    warmup, steps = -(-num_warmup // BLOCK), len(run.kept) * thinning
+    phases = [(_Phase(warmup, BLOCK, thinning), warmup + -(-steps // BLOCK))]
+    longer = min(LONG_BLOCK, LONG_BLOCK_NUMBERS // math.prod(run.kept.shape[1:]))
+    if steps >= LONG_CHAIN and longer > 2 * BLOCK:  # it repays a second compilation
+        phases = [(phases[0][0], warmup), (_Phase(0, longer, thinning), -(-steps // longer))]
+    with bars.task("metropolis steps", sum(phase.block * total for phase, total in phases)) as show:
+        for number, (phase, total) in enumerate(phases):
+            own, finished, span = streams.fork(stream, number), 0, 1
+            while finished < total:
+                began, last = time.perf_counter(), total if is_traced(stream, run) else min(total, finished + span)
+                run = jax.block_until_ready(_advance(own, target, move, phase, run, finished, last))
+                show((last - finished) * phase.block)
+                finished, span = last, max(1, int(span * min(16, SECONDS_PER_CALL / (time.perf_counter() - began))))
+    return run
 
 
 @stage()
@@ -187,16 +215,8 @@ def _metropolis(
     fitted = fit_mixture(streams.fork(stream, common.FIT), target).mixture
     if starts is None:
         starts = dispersed_starts(streams.fork(stream, common.TUNE), target, fitted, num_chains)
-    schedule, draws = _Schedule(-(-num_warmup // BLOCK), thinning, num_samples), streams.fork(stream, common.DRAW)
-    total = schedule.warmup_blocks + -(-num_samples * thinning // BLOCK)
-    run, finished, span = _prepare(target, starts, fitted, num_samples, move is None), 0, 1
-    with bars.task("metropolis steps", total * BLOCK) as show:
-        while finished < total:
-            # A direct call comes back to Python a few times a second. Where it does has no effect on the draws.
-            began, last = time.perf_counter(), total if is_traced(run) else min(total, finished + span)
-            run = jax.block_until_ready(_advance(draws, target, move, schedule, run, finished, last))
-            show((last - finished) * BLOCK)
-            finished, span = last, max(1, int(span * min(16, SECONDS_PER_CALL / (time.perf_counter() - began))))
+    run = _prepare(target, starts, fitted, num_samples, move is None)
+    run = run_chains(streams.fork(stream, common.DRAW), target, move, run, num_warmup, thinning)
     points = _points(run)
     values = target.map(Target.draw_at, points)
     discrete = target.layout.per_coordinate("discrete")

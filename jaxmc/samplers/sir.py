@@ -1,14 +1,16 @@
 """Sampling importance resampling, in rounds whose draws are merged as they come, so that memory stays fixed."""
 
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.proposals.base import Batch, Proposal, propose
+from jaxmc.proposals import fitting
+from jaxmc.proposals.base import Batch, Proposal, draw, propose
 from jaxmc.proposals.resolving import resolve
-from jaxmc.proposals.student import StudentMixture
+from jaxmc.proposals.student import Geometry, StudentMixture, unit_mixture
 from jaxmc.results import assembly, estimates, verdicts
 from jaxmc.results.assembly import Report
 from jaxmc.results.draws import Draws, announce, latents_of, pick
@@ -16,8 +18,8 @@ from jaxmc.results.estimates import Design
 from jaxmc.results.verdicts import Problem
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
-from jaxmc.runtime.batching import CHUNK
-from jaxmc.runtime.control import driver, repeat, stage
+from jaxmc.runtime.batching import CHUNK, LONG_RUN
+from jaxmc.runtime.control import driver, is_traced, meanwhile, repeat, stage
 from jaxmc.runtime.pytrees import Record, float_type, select
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
@@ -75,8 +77,41 @@ def _report(reservoir: _Reservoir, ess: jax.Array, adaptive: bool) -> tuple[Repo
 
 def default_round(num_samples: int, scheme: str = "systematic") -> int:
     """Enough that one round serves a good proposal. Without replacement, no draw may deserve two copies."""
-    wanted = num_samples * (8 if scheme == "without_replacement" else 1.5)
+    wanted = num_samples * (8 if scheme == "without_replacement" else 1.2)
     return CHUNK * int(-(-wanted // CHUNK))
+
+
+def _empty(target: Target, num_samples: int, round_size: int) -> _State:
+    dtype, outputs = float_type(), target.program.anatomy.outputs
+    points, lineage = np.full((num_samples, target.layout.size), np.nan, dtype), np.zeros(num_samples, np.int32)
+    values = jax.tree.map(lambda leaf: np.zeros((num_samples, *leaf.shape), leaf.dtype), outputs)
+    return _State(
+        _Reservoir(points, lineage, Tally.empty(round_size), np.False_), values, np.zeros((), dtype), np.False_
+    )
+
+
+_rehearsed: set[Hashable] = set()
+
+
+def rehearsal(stream: Stream, target: Target, num_samples: int) -> Callable[[], object] | None:
+    """The later stages on dummy draws, to compile them on a spare core while a first fit searches for modes."""
+    geometry, size = Geometry.of(target.layout), default_round(num_samples)
+    kind = geometry, num_samples, float_type()
+    if kind in _rehearsed or is_traced(stream, target) or target.plan.mesh is not None or size >= LONG_RUN:
+        return None
+    _rehearsed.add(kind)
+
+    def rehearse() -> None:
+        mixture, empty = unit_mixture(geometry), _empty(target, num_samples, size)
+        small, large = (
+            Batch(points, log_q, log_q)
+            for points, log_q in (draw(stream, target, mixture, n) for n in (fitting.round_size(target), size))
+        )
+        fitting.refit_mixture(mixture, mixture.summit, small)
+        reservoir = _merge(stream, empty.reservoir, large, "systematic")
+        _report(reservoir, _assess(reservoir.lineage, latents_of(target, empty.values), reservoir.tally)[0], True)
+
+    return rehearse
 
 
 def resample_in_rounds(
@@ -97,12 +132,7 @@ def resample_in_rounds(
         values = target.map(Target.draw_at, reservoir.points)
         return _State(reservoir, values, *_assess(reservoir.lineage, latents_of(target, values), reservoir.tally))
 
-    draws, dtype = streams.fork(stream, common.DRAW), float_type()
-    points, lineage = np.full((num_samples, target.layout.size), np.nan, dtype), np.zeros(num_samples, np.int32)
-    values = jax.tree.map(lambda leaf: np.zeros((num_samples, *leaf.shape), leaf.dtype), target.program.anatomy.outputs)
-    empty = _State(
-        _Reservoir(points, lineage, Tally.empty(round_size), np.False_), values, np.zeros((), dtype), np.False_
-    )
+    draws, empty = streams.fork(stream, common.DRAW), _empty(target, num_samples, round_size)
     state = repeat(one_round, empty, max_rounds, "resampling" if max_rounds > 1 else None)
     report, some = _report(state.reservoir, state.ess, adaptive)
     report = common.audited(stream, target, report, given, fitted, reach=report.diagnostics.num_proposals)
@@ -119,7 +149,8 @@ def resample_in_rounds(
 def run_sir(
     stream: Stream, target: Target, given: Proposal | None, num_samples: int, num_proposals: int | None, scheme: str
 ) -> Draws:
-    proposal, fitted = common.proposal_and_fit(stream, target, given)
+    with meanwhile(rehearsal(stream, target, num_samples)):
+        proposal, fitted = common.proposal_and_fit(stream, target, given)
     size = num_proposals or default_round(num_samples, scheme)
     rounds = 1 if num_proposals else min(MAX_ROUNDS, arguments.LARGEST_COUNT // size)
     return resample_in_rounds(
@@ -149,7 +180,7 @@ def sir(
         target: What to sample.
         num_samples: How many equally weighted draws to return.
         proposal: As for `importance`.
-        num_proposals: How many to draw. By default, rounds of 1.5 · `num_samples` until `ess` is half of
+        num_proposals: How many to draw. By default, rounds of 1.2 · `num_samples` until `ess` is half of
             `num_samples`, for at most 48 rounds.
         scheme: As for `jaxmc.weights.resample`.
         batch_size: Densities evaluated at once. By default it follows from the model's size.

@@ -87,18 +87,27 @@ def numeric(value: Any) -> jax.Array:
     return value.astype(int) if value.dtype == bool else value
 
 
-def log_prob(distribution: Any, value: Any, check_support: bool = True) -> jax.Array:
-    """Pointwise: NaN for invalid parameters and -inf outside the support, whether or not validation is on."""
+def _guarded(distribution: Any, value: Any, check_support: bool, scale: Any, summed: bool) -> jax.Array:
     value = numeric(value)
-    terms = distribution.log_prob(value)
-    if isinstance(layers(distribution)[-1], dist.Unit):
-        return terms
-    if check_support:
-        terms = jnp.where(outside_support(distribution, value), -jnp.inf, terms)
-    invalid = invalid_parameters(distribution)
-    return terms if invalid is False else jnp.where(invalid, jnp.nan, terms)
+    terms = distribution.log_prob(value) if scale is None else distribution.log_prob(value) * scale
+    faults = []
+    if not isinstance(layers(distribution)[-1], dist.Unit):
+        faults = [
+            (check_support and outside_support(distribution, value), -jnp.inf),
+            (invalid_parameters(distribution), jnp.nan),
+        ]
+    # Guarding the sum, and not each term, keeps the checks out of the loop over draws × observations.
+    terms = jnp.sum(terms) if summed else terms
+    for flags, replacement in faults:
+        if flags is not False:
+            terms = jnp.where(jnp.any(flags) if summed else flags, replacement, terms)
+    return terms
 
 
-def site_terms(site: dict[str, Any], check_support: bool = True) -> jax.Array:
-    terms = log_prob(site["fn"], site["value"], check_support)
-    return terms if site["scale"] is None else terms * site["scale"]
+def log_prob(distribution: Any, value: Any, check_support: bool = True, scale: Any = None) -> jax.Array:
+    """The sum: NaN for invalid parameters and -inf outside the support, whether or not validation is on."""
+    return _guarded(distribution, value, check_support, scale, summed=True)
+
+
+def site_terms(site: dict[str, Any]) -> jax.Array:
+    return _guarded(site["fn"], site["value"], True, site["scale"], summed=False)

@@ -157,7 +157,9 @@ class Program:
         latents = {site.name: trace[site.name]["value"] for site in self.layout.sites}
         with self._tracing():
             terms = {
-                name: jnp.sum(densities.site_terms(site, not (trusted and name in latents))).astype(self.dtype)
+                name: densities.log_prob(
+                    site["fn"], site["value"], not (trusted and name in latents), site["scale"]
+                ).astype(self.dtype)
                 for name, site in trace.items()
                 if site["type"] == "sample"
             }
@@ -181,7 +183,7 @@ class Program:
         for latent in self.layout.sites:
             site = trace[latent.name]
             jacobian += sites.log_jacobian(site["fn"].support, free[latent.name], site["value"], latent.used)
-            prior += jnp.sum(densities.log_prob(site["fn"], site["value"], check_support=False))
+            prior += densities.log_prob(site["fn"], site["value"], check_support=False)
         inside = jnp.all(finite) & (jacobian != -jnp.inf)
         total, prior = (jnp.where(inside, value + jacobian, -jnp.inf) for value in (total, prior))
         return Evaluation(total, prior, jacobian, self._outputs(trace), terms)

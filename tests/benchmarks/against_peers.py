@@ -35,7 +35,7 @@ def proposals():
 def metropolis():
     import blackjax
 
-    from jaxmc.samplers import metropolis as module
+    module = importlib.import_module("jaxmc.samplers.metropolis")
 
     def log_density(x):
         return -jnp.sum(x**2) / 2
@@ -87,6 +87,7 @@ def weights():
 
 
 def adaptive():
+    warnings.simplefilter("ignore")  # SciPy warns of intervals that it cannot split
     from scipy.stats.sampling import TransformedDensityRejection
 
     class Gamma:
