@@ -30,9 +30,8 @@ marginals = [dist.MultivariateNormal(np.zeros(len(x)), d @ d.T + 0.25 * np.eye(l
 log_evidences = jnp.array([marginal.log_prob(y) for marginal in marginals])
 known = dict(zip(designs, jax.nn.softmax(log_evidences), strict=True))
 for name in designs:
-    print(
-        f"P({name}) = {probabilities.value[name]:.4f} ± {probabilities.standard_error[name]:.4f}; known {known[name]:.4f}"
-    )
+    value, error = probabilities.value[name], probabilities.standard_error[name]
+    print(f"P({name}) = {value:.4f} ± {error:.4f}; known {known[name]:.4f}")
 
 factor = jaxmc.log_bayes_factor(results["line"], results["parabola"])
 print("log Bayes factor, line over parabola: {:.3f} ± {:.3f}".format(*factor))

@@ -77,7 +77,8 @@ class RandomWalkMetropolis(MCMCKernel):
         SamplingError: When it runs, if no start is found.
 
     Examples:
-        >>> mcmc = numpyro.infer.MCMC(jaxmc.RandomWalkMetropolis(model), num_warmup=1_000, num_samples=10_000, progress_bar=False)
+        >>> kernel = jaxmc.RandomWalkMetropolis(model)
+        >>> mcmc = numpyro.infer.MCMC(kernel, num_warmup=1_000, num_samples=10_000, progress_bar=False)
         >>> mcmc.run(key, y)
         >>> round(float(mcmc.get_samples()["mu"].mean()), 1)
         1.0
@@ -156,6 +157,7 @@ class RandomWalkMetropolis(MCMCKernel):
                 require_density(chain, "init_strategy's start" if init_params is None else "init_params")
             fitted = fit_mixture(streams.fork(stream, -2), target).mixture
         if chain is None:
+            assert fitted is not None  # Gibbs always gives a start
             require_mode(fitted, target)
             # One of several starts is taken at random, so that separate chains tend to begin in separate modes.
             starts = dispersed_starts(streams.fork(stream, -3), target, fitted, NUM_CANDIDATES)

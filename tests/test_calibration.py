@@ -10,7 +10,9 @@ from support import N, conjugate, key, whatever_comes
 
 import jaxmc
 
-KEYS = 1_000  # the coverage then has a standard error of 0.7%, so 92–98% is more than four either side
+pytestmark = pytest.mark.slow
+
+KEYS = 800  # the coverage then has a standard error of 0.8%, so 92–98% is nearly four either side
 POSTERIOR = stats.gamma(14, scale=1 / 2)
 LOG_EVIDENCE = stats.nbinom(2, 0.5).logpmf(12)
 

@@ -46,6 +46,7 @@ def assert_agrees(figures):
             )
 
 
+@pytest.mark.slow
 def test_three_devices():
     (figures,) = outputs([start()])
     assert figures.keys() == {"importance", "sir", "rejection", "metropolis", "smc", "kernel"}

@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 from jax.scipy.special import betaln
 from numpyro.distributions import constraints
-from scipy import special, stats
+from scipy import stats
 from support import (
     LEAST_P,
     N,
@@ -19,8 +19,8 @@ from support import (
     density_of,
     key,
     says,
+    whatever_comes,
 )
-from support import whatever_comes
 
 import jaxmc
 from jaxmc.proposals import bounds
@@ -49,6 +49,7 @@ def normal():
     return density_of(dist.Normal(1.0, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [jaxmc.rejection, jaxmc.sir])
 def test_a_density_that_loses_its_digits_is_right_or_flagged(sampler, precision):
     for seed in range(3):
@@ -58,6 +59,7 @@ def test_a_density_that_loses_its_digits_is_right_or_flagged(sampler, precision)
             assert_mean(result.samples, [-6.8154, 7.9393], [0.2942, 1.4268], result.ess)
 
 
+@pytest.mark.slow
 def test_light_tails_are_called_unbounded_and_heavy_ones_work(float64):
     target = jaxmc.from_log_density(naive_slice, 8.0)
     result = jaxmc.rejection(key(), target, N, proposal=dist.StudentT(4.0, 8.0, 2.0))
@@ -76,6 +78,7 @@ def test_a_bound_that_is_too_low_is_flagged_and_fails_the_fit_test():
     assert stats.kstest(wrong.samples, stats.norm(1, 0.5).cdf).pvalue < LEAST_P
 
 
+@pytest.mark.slow
 def test_an_estimated_bound_that_breaks_late_thins_the_earlier_draws(monkeypatch):
     def spiked(x):
         return dist.Normal().log_prob(x) + jnp.where(abs(x) < 4e-5, np.log(30), 0)

@@ -7,8 +7,19 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from support import LEAST_P, N, assert_chance, assert_close, assert_evidence, assert_fits, assert_mean, assert_moments
-from support import chain_ess, equally_weighted, quietly
+from support import (
+    LEAST_P,
+    N,
+    assert_chance,
+    assert_close,
+    assert_evidence,
+    assert_fits,
+    assert_mean,
+    assert_moments,
+    chain_ess,
+    equally_weighted,
+    quietly,
+)
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -150,5 +161,6 @@ def test_probit(example):
         assert_mean((result.samples["beta"] - mean) ** 2, variance, 1.5 * variance, result.ess)
 
 
+@pytest.mark.slow
 def test_calibration(example):
     assert len(example.p_values) == 8 and min(example.p_values.values()) > LEAST_P

@@ -31,6 +31,7 @@ from support import (
 import jaxmc
 
 ALL = ["sir", "importance", "rejection", "metropolis", "smc", "kernel"]
+COLUMNS = [pytest.param(name, marks=[pytest.mark.slow] * (name not in ("sir", "kernel"))) for name in ALL]
 
 
 def draw(method, model, *args, thinning=1, **options):
@@ -55,7 +56,7 @@ def bounded_by_latents():
     numpyro.sample("seen", dist.Uniform(0, theta, validate_args=False), obs=np.array([1, 2.5, 4]))
 
 
-@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize("method", COLUMNS)
 def test_dependent_bounds(method):
     options = (
         {"proposal": jaxmc.proposals.prior(jaxmc.from_numpyro(bounded_by_latents))} if method == "rejection" else {}
@@ -90,7 +91,7 @@ def mixed():
     numpyro.sample("coin", dist.DiscreteUniform(1, 2))
 
 
-@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize("method", COLUMNS)
 def test_discrete_beside_continuous(method):
     options = {"proposal": jaxmc.proposals.prior(jaxmc.from_numpyro(mixed))} if method == "rejection" else {}
     samples, ess, result = draw(method, mixed, **options)
@@ -103,6 +104,7 @@ def test_discrete_beside_continuous(method):
         assert_evidence(result, stats.poisson(32).logpmf(30))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sir", "metropolis", "kernel"])
 def test_counts_of_every_size(method):
     means = np.array([1.0, 20, 500, 10_000])
@@ -110,6 +112,7 @@ def test_counts_of_every_size(method):
     assert_moments(samples["n"], stats.poisson(means), ess)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sir", "metropolis"])
 def test_many_discrete_sites_do_not_stall(method):
     def indicators(y):
@@ -121,6 +124,7 @@ def test_many_discrete_sites_do_not_stall(method):
     assert method == "sir" or result.diagnostics.acceptance_rate > 0.2
 
 
+@pytest.mark.slow
 def test_multinomial_latent():
     chances = np.array([0.2, 0.3, 0.5])
     samples, ess, result = draw("sir", lambda: numpyro.sample("n", dist.Multinomial(20, chances)))
@@ -152,7 +156,7 @@ def assert_matches(drawn, log_density):
         assert_evidence(result, log_evidence)
 
 
-@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize("method", COLUMNS)
 def test_enumeration(method):
     def log_density(mu):
         each = 0.7 * stats.norm.pdf(Y, mu[:, None]) + 0.3 * stats.norm.pdf(Y, mu[:, None], 4)
@@ -174,9 +178,10 @@ def external(kind):
 
 @pytest.mark.parametrize(
     ("kind", "method"),
-    [("expand_dims", method) for method in ALL]
-    + [(kind, method) for kind in ("", "while_loop", "steps") for method in ("sir", "kernel")]
-    + [("steps", "rejection")],
+    [pytest.param("expand_dims", *column.values, marks=column.marks) for column in COLUMNS]
+    + [(kind, "sir") for kind in ("", "while_loop", "steps")]
+    + [pytest.param(kind, "kernel", marks=pytest.mark.slow) for kind in ("", "while_loop", "steps")]
+    + [pytest.param("steps", "rejection", marks=pytest.mark.slow)],
 )
 def test_no_gradient(kind, method):
     rounding = np.floor if kind == "steps" else np.asarray
@@ -193,7 +198,7 @@ def awkward_start():
     numpyro.factor("root", 0 * jnp.sqrt(mu - 50))
 
 
-@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize("method", COLUMNS)
 def test_flat_priors_and_awkward_starts(method):
     samples, ess, result = draw(method, awkward_start)
     assert_moments(samples["mu"], stats.norm(55, 0.1), ess)
@@ -207,7 +212,7 @@ def shaped_supports():
     numpyro.sample("angle", dist.VonMises(0.5, 12.0))
 
 
-@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize("method", COLUMNS)
 def test_matrix_ordered_and_circular_supports(method):
     samples, ess, _ = draw(method, shaped_supports, thinning=2)
     assert_moments(samples["factor"][:, 1, 0], stats.beta(3, 3, loc=-1, scale=2), ess)
@@ -243,7 +248,7 @@ def with_handlers(y, seen):
     handlers.reparam(handlers.condition(inner, {"fixed": 3.0}), {"a": LocScaleReparam(0)})()
 
 
-@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize("method", COLUMNS)
 def test_plates_scan_and_handlers(method):
     # Each row is one normal term in (a, state 1, state 2, the missing value): coefficients, centre, precision.
     terms = [

@@ -19,8 +19,11 @@ from support import (
     chain_ess,
     conjugate,
     flat,
+    key,
+    model,
+    says,
+    whatever_comes,
 )
-from support import key, model, says, whatever_comes
 
 import jaxmc
 
@@ -41,6 +44,7 @@ def mixture(y, size):
     numpyro.sample("y", dist.MixtureSameFamily(dist.Categorical(np.ones(size) / size), dist.Normal(means)), obs=y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 4])
 def test_every_labelling_of_a_mixture(size):
     y = np.random.default_rng(0).normal(np.repeat(6 * np.arange(size) - 3 * size, 15))
@@ -78,6 +82,7 @@ def funnel(x):
     return dist.Normal(0, 3).log_prob(x[0]) + dist.Normal(0, jnp.exp(x[0] / 2)).log_prob(x[1:]).sum()
 
 
+@pytest.mark.slow
 def test_neal_s_funnel_is_right_or_flagged():
     result = whatever_comes(jaxmc.sample, key(), jaxmc.from_log_density(funnel, np.zeros(10)))
     if not says(result, "Reparameterise"):
@@ -115,10 +120,12 @@ def test_centred_eight_schools_is_right_or_flagged():
     )
 
 
+@pytest.mark.slow
 def test_a_hundred_groups_are_right_or_flagged():
     assert_right_or_flagged(np.ones(100), np.random.default_rng(0).normal(1, 3, 100), [0])
 
 
+@pytest.mark.slow
 def test_logistic_regression_with_fifty_coefficients_agrees_with_nuts():
     def logistic(x, y):
         numpyro.sample("y", dist.Bernoulli(logits=x @ numpyro.sample("beta", dist.Normal().expand([50]))), obs=y)
@@ -150,6 +157,7 @@ def test_an_improper_posterior_names_its_site(sampler, positive):
     assert says(whatever_comes(sampler, key(), jaxmc.from_numpyro(ignoring, Y, positive), N), "site 'ignored'")
 
 
+@pytest.mark.slow
 def test_a_sum_of_flat_parameters_is_flagged():
     ridge = jaxmc.from_log_density(lambda x: -(x.sum() ** 2), np.zeros(2))
     assert not whatever_comes(jaxmc.sample, key(), ridge, max_evaluations=2_000_000).reliable
@@ -171,3 +179,18 @@ def test_an_easy_model_never_reaches_the_later_stages(monkeypatch):
     np.testing.assert_array_equal(
         jaxmc.sample(key(), conjugate()).samples["mu"], jaxmc.sir(key(), conjugate(), N).samples["mu"]
     )
+
+
+@pytest.mark.slow
+def test_smc_evidence_through_the_funnel_that_tempering_makes():
+    def regression(x, y):
+        variance = numpyro.sample("variance", dist.InverseGamma(1.0, 0.01))
+        beta = numpyro.sample("beta", dist.Normal(0, 300 * jnp.sqrt(variance)).expand([5]))
+        numpyro.sample("y", dist.Normal(x @ beta, jnp.sqrt(variance)), obs=y)
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 5))
+    y = x @ np.ones(5) + rng.normal(0, 0.1, 60)
+    known = stats.multivariate_t(np.zeros(60), 0.01 * (np.eye(60) + 300**2 * x @ x.T), df=2).logpdf(y)
+    for seed in range(3):
+        assert_evidence(jaxmc.smc(key(seed), jaxmc.from_numpyro(regression, x, y), N), known)

@@ -132,6 +132,7 @@ def test_the_public_step_reports_what_it_did():
     assert_close(info.acceptance_probability.mean(), 2 / np.pi * np.arctan(2 * 0.5 / 1.0), 0.5 / np.sqrt(10_000))
 
 
+@pytest.mark.slow
 def test_probit_with_six_coefficients_agrees_with_nuts():
     def probit(x, sign):
         beta = numpyro.sample("beta", dist.Normal(0, 10).expand([x.shape[1]]))

@@ -19,8 +19,11 @@ from support import (
     conjugate,
     density_of,
     flat,
+    key,
+    quietly,
+    says,
+    whatever_comes,
 )
-from support import key, quietly, says, whatever_comes
 
 import jaxmc
 from jaxmc.weights.resampling import SCHEMES

@@ -5,7 +5,6 @@ import pickle
 from pathlib import Path
 
 import arviz as az
-import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -22,7 +21,6 @@ from support import (
     assert_mean,
     conjugate,
     density_of,
-    flat,
     key,
     model,
     says,

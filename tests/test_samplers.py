@@ -1,5 +1,7 @@
 """What every sampler promises: purity, transformations, and quick errors."""
 
+import signal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +19,11 @@ from support import (
     conjugate,
     density_of,
     equally_weighted,
+    key,
+    model,
+    says,
+    whatever_comes,
 )
-from support import key, model, says
 
 import jaxmc
 
@@ -44,6 +49,7 @@ def test_direct_calls_are_right_and_repeatable(sampler, precision):
     assert "reliable" in str(result) and "mu" in str(result)
 
 
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True)
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_under_jit_and_vmap_one_bad_member_fails_alone(sampler, precision):
     data = np.stack([Y, Y + 4, Y * np.nan])
@@ -132,8 +138,6 @@ def test_blocks_and_progress_bars_do_not_change_the_draws(capsys):
 
 
 def test_an_interrupt_ends_a_run_that_would_take_hours():
-    import signal
-
     def interrupt(*_):
         raise KeyboardInterrupt
 
@@ -207,3 +211,11 @@ def test_mistakes_with_transformations():
     target = conjugate()
     with jax.enable_x64(), pytest.raises(ValueError, match="made in float32"):
         jaxmc.sir(key(), target, N)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_single_draw(sampler):
+    result = whatever_comes(sampler, key(), conjugate(), 1)
+    assert result.reliable == (sampler is not jaxmc.metropolis) and abs(rows(result) - 1).max() < 4
+    assert "mu" in str(result) and result.to_arviz().posterior["mu"].size == len(rows(result))

@@ -15,7 +15,7 @@ from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import CHUNK, map_rows
 from jaxmc.runtime.control import driver, repeat, stage
-from jaxmc.runtime.pytrees import Record, float_type, select, take
+from jaxmc.runtime.pytrees import Record, filled, float_type, select, take, unfinished
 from jaxmc.runtime.streams import Stream
 from jaxmc.targets.target import Target
 from jaxmc.weights.arithmetic import finite_only
@@ -95,7 +95,7 @@ def search(stream: Stream, target: Target, proposal: Proposal, reference: Studen
     if _has_gradient(objective, target):
         ends, _ = climb(objective, starts, target.plan)
     else:
-        scale = np.full(target.layout.size, 0.5, float_type())
+        scale = filled((target.layout.size,), 0.5)
         ends = evolve(
             streams.fork(stream, 2), lambda rows: map_rows(objective, rows, target.plan), starts, scale, MARGIN
         ).best
@@ -137,14 +137,10 @@ def tighten(stream: Stream, target: Target, fitted: StudentMixture) -> tuple[Stu
     def turn(index: Any, state: _Tuning) -> _Tuning:
         return _reshape(state, search(streams.fork(stream, index), target, state.candidate, fitted))
 
-    rows, dtype = PILOT + CHUNK + 2 * NUM_STARTS, float_type()
-    nothing = Batch(*(np.zeros(shape, dtype) for shape in ((rows, target.layout.size), rows, rows)))
-    start = (
-        fitted,
-        np.full(len(SHAPES), -np.inf, dtype),
-        fitted,
-        Bound(np.full((), np.inf, dtype), np.False_, nothing),
-        np.False_,
+    rows = PILOT + CHUNK + 2 * NUM_STARTS
+    nothing = Batch(filled((rows, target.layout.size)), filled((rows,)), filled((rows,)))
+    no_bound = Bound(filled((), np.inf), unfinished(), nothing)
+    tuned = repeat(
+        turn, _Tuning(fitted, filled((len(SHAPES),), -np.inf), fitted, no_bound, unfinished()), TUNING_ROUNDS
     )
-    tuned = repeat(turn, _Tuning(*start), TUNING_ROUNDS)
     return tuned.best, tuned.bound

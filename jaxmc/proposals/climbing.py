@@ -96,7 +96,7 @@ def _turn(old: _Climber, value: jax.Array, gradient: jax.Array) -> _Climber:
 
 @stage("block")
 def _turns(objective: Partial, climbers: _Climber, block: int) -> _Climber:
-    def turn(state: tuple[jax.Array, _Climber]) -> tuple[jax.Array, _Climber]:
+    def turn(state: tuple[Any, _Climber]) -> tuple[Any, _Climber]:
         count, climbers = state
         return count + 1, _turn(climbers, *in_blocks(Partial(_value_and_gradient, objective), climbers.trial, block))
 

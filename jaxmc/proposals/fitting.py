@@ -16,7 +16,7 @@ from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import driver, is_traced, repeat, stage
 from jaxmc.runtime.errors import SamplingError
-from jaxmc.runtime.pytrees import Record, float_type, select, take
+from jaxmc.runtime.pytrees import Record, filled, float_type, select, take, unfinished
 from jaxmc.runtime.streams import Stream
 from jaxmc.targets.target import Target, prepared
 from jaxmc.weights.arithmetic import finite_only, finite_peak, kish, tempering_power
@@ -50,7 +50,7 @@ def refit_mixture(mixture: StudentMixture, highest: jax.Array, batch: Batch) -> 
         own = finite_only(tempered + mixture.log_joint(slot, batch.points) - batch.log_proposal)
         old, mass = take(mixture.components, slot), jax.nn.logsumexp(own)
         new, moved = match(old, mixture.geometry, batch.points, jnp.exp(own - mass))
-        new, moved = select(kish(own) >= 4, (new, moved), (old, 0.0))
+        new, moved = select(kish(own) >= 4, (new, moved), (old, jnp.zeros_like(moved)))
         share = jnp.exp(mass - jax.nn.logsumexp(tempered))
         moved = share * moved + (jnp.sqrt(share) - jnp.sqrt(mixture.shares[slot])) ** 2
         # The total stays as it was, so that it can still be compared with the mass of missed modes.
@@ -79,7 +79,7 @@ def fit_mixture(stream: Stream, target: Target) -> Fit:
         batch = propose(streams.fork(stream, index + 1), target, state.mixture, round_size(target))
         return refit_mixture(state.mixture, modes.summit, batch)
 
-    return repeat(refine, Fit(modes, np.zeros((), float_type()), np.False_), MAX_ROUNDS, "fitting")
+    return repeat(refine, Fit(modes, filled(), unfinished()), MAX_ROUNDS, "fitting")
 
 
 def strengthen(stream: Stream, target: Target, fitted: Fit, flow: bool | None = None) -> Proposal:
@@ -91,7 +91,7 @@ def strengthen(stream: Stream, target: Target, fitted: Fit, flow: bool | None = 
 
 def no_density(target: Target) -> str:
     """What to say when no point of positive density was found."""
-    points = streams.normal(np.zeros(2, np.uint32), (64, target.layout.size))
+    points = streams.normal(streams.fixed(), (64, target.layout.size))
     terms = jax.vmap(target.at)(points).terms
     names = [repr(name) for name, term in terms.items() if not np.isfinite(term).any()]
     where = f" It is NaN or zero at site {', '.join(names)}." if names and target.structure is None else ""

@@ -104,7 +104,7 @@ def _begin(stream: Stream, mixture: StudentMixture) -> _Training:
             streams.normal(streams.fork(stream, 10 * index + number), leaf.shape) / np.sqrt(leaf.shape[0]).item()
             for number, leaf in enumerate(shapes[:-2])
         ]
-        layers.append(structure.unflatten(hidden + [jnp.zeros(leaf.shape) for leaf in shapes[-2:]]))
+        layers.append(jax.tree.unflatten(structure, hidden + [jnp.zeros(leaf.shape) for leaf in shapes[-2:]]))
     flow = Flow(mixture, zeros, zeros, layers)
     return _Training(flow, flow, jnp.zeros(()), jnp.array(False))
 

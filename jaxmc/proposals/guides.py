@@ -14,6 +14,7 @@ from jaxmc.runtime import streams
 from jaxmc.runtime.pytrees import static
 from jaxmc.runtime.streams import Stream
 from jaxmc.targets import guides
+from jaxmc.targets.fingerprints import Watched
 from jaxmc.targets.target import Target
 
 
@@ -58,7 +59,7 @@ class Guide(Proposal):
             for name, site in trace.items():
                 check_match(latents[name], site["fn"], jnp.shape(site["value"]), "proposal")
 
-        jax.eval_shape(check, np.zeros(2, np.uint32))
+        jax.eval_shape(check, streams.fixed())
         return self._replace(target=target)
 
     def _draw(self, stream: Stream, size: int) -> tuple[jax.Array, jax.Array]:
@@ -104,4 +105,4 @@ def from_guide(guide: Callable[..., Any], params: dict[str, Any] | None = None) 
         raise TypeError(f"params must be a dict such as svi_result.params, not {type(params).__name__}.")
     if isinstance(guide, AutoGuide) and (params is None or guide.prototype_trace is None):
         raise ValueError("An autoguide must be trained with SVI first: pass from_guide(guide, svi_result.params).")
-    return Guide(params or {}, guide)
+    return Guide(params or {}, guide if isinstance(guide, AutoGuide) else Watched.of("guide", guide))

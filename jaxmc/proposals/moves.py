@@ -16,7 +16,7 @@ from jaxmc.runtime import streams
 from jaxmc.runtime.control import is_traced
 from jaxmc.runtime.pytrees import Record, float_type, static
 from jaxmc.runtime.streams import Stream
-from jaxmc.targets.fingerprints import fingerprint
+from jaxmc.targets.fingerprints import Watched
 from jaxmc.targets.program import Values
 from jaxmc.targets.sites import Layout
 from jaxmc.targets.target import Target
@@ -216,7 +216,6 @@ def random_walk(*, scale: Any = None, covariance: Any = None) -> Move:
 
 class Conditional(Move):
     function: Callable[[Any], Any] = static()
-    reads: Any = static()
 
     def _noise(self, stream: Stream, count: int, layout: Layout) -> Stream:
         return streams.forks(stream, count)
@@ -244,9 +243,7 @@ def conditional(function: Callable[[Any], Any]) -> Move:
         >>> bool(jaxmc.metropolis(key, target, 2_000, proposal=move).reliable)
         True
     """
-    if not callable(function):
-        raise TypeError(f"function must map a position to a NumPyro distribution, not be a {type(function).__name__}.")
-    return Conditional(function, fingerprint(function))
+    return Conditional(Watched.of("function", function))
 
 
 def resolve_move(proposal: Any, target: Target) -> Move | None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmc.proposals.climbing import NUM_STARTS
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import repeat, stage
-from jaxmc.runtime.pytrees import Record, float_type
+from jaxmc.runtime.pytrees import Record, filled, float_type, unfinished
 from jaxmc.runtime.streams import Stream
 from jaxmc.targets.target import Target
 from jaxmc.weights.arithmetic import finite_only
@@ -73,5 +73,6 @@ def find_starts(stream: Stream, target: Target) -> Starts:
         points = _candidates(stream, index, target)
         return _choose(points, target.densities(points))
 
-    zeros = np.zeros((NUM_STARTS, target.layout.size), float_type())
-    return repeat(attempt, Starts(*jax.tree.map(jax.device_put, (zeros, zeros[0], zeros[0], np.False_))), MAX_POOLS)
+    size = target.layout.size
+    nowhere = Starts(filled((NUM_STARTS, size)), filled((size,)), filled((size,)), unfinished())
+    return repeat(attempt, nowhere, MAX_POOLS)

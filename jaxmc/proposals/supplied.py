@@ -99,7 +99,7 @@ def draw_values(stream: Stream, distributions: dict[str, Any], shape: tuple[int,
 
 
 def log_prob_of(distributions: dict[str, Any], values: Values) -> jax.Array:
-    return drop_nan(sum(densities.log_prob(each, values[name]) for name, each in distributions.items()))
+    return drop_nan(jnp.asarray(sum(densities.log_prob(each, values[name]) for name, each in distributions.items())))
 
 
 class Distributions(Proposal):

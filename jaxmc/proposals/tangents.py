@@ -50,7 +50,7 @@ def _first_inside(line: Line, low: jax.Array, high: jax.Array) -> Node:
     )
     start = jnp.where((start > low) & (start < high), start, inner)
 
-    def look(state: tuple[jax.Array, Node]) -> tuple[jax.Array, Node]:
+    def look(state: tuple[Any, Node]) -> tuple[Any, Node]:
         turn, _ = state
         side, rung = 1 - 2 * (turn % 2), (turn - 1) // 2
         distance = jnp.where(turn == 0, 0, 1.5 ** (jnp.where(rung % 2, 1, -1) * ((rung + 1) // 2)).astype(start.dtype))
@@ -169,8 +169,10 @@ class Hull(Record):
         gaps = jnp.stack(
             [jnp.concatenate(parts, axis=1) - slope for parts in ((unknown, chords), (chords, unknown))], -1
         )
-        flat = jax.tree.map(jnp.ravel, (top, jnp.where(slope > 0, -reach, reach), decay, self.nodes))
-        return Segments(cumulative / cumulative[-1], *flat, gaps.reshape(-1, 2))
+        top, reach, decay, nodes = jax.tree.map(
+            jnp.ravel, (top, jnp.where(slope > 0, -reach, reach), decay, self.nodes)
+        )
+        return Segments(cumulative / cumulative[-1], top, reach, decay, nodes, gaps.reshape(-1, 2))
 
     def refined(self, piece: jax.Array, node: Node) -> "Hull":
         """Take in a rejected point: as a tangent while there is a spare place, or as a wall if it has no density."""

@@ -17,9 +17,7 @@ def _evidence(name: Any, result: Any) -> Estimate:
     if not isinstance(result, Result):
         raise TypeError(f"Model {name!r} must be the result of a jaxmc sampler, not a {type(result).__name__}.")
     if result.log_evidence is None:
-        raise ValueError(
-            f"Model {name!r} has no evidence. It needs proper priors, and a sampler that gives one, such as jaxmc.sample."
-        )
+        raise ValueError(f"Model {name!r} has no evidence. It needs proper priors, and a sampler such as jaxmc.sample.")
     reliable = result._flags == 0
     if not is_traced(reliable) and not np.all(reliable):
         verdicts.warn(f"The fit of model {name!r} is unreliable, and so is this comparison. See its problems.")

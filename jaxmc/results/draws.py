@@ -18,6 +18,7 @@ from jaxmc.runtime.errors import SamplingError
 from jaxmc.runtime.pytrees import Record, as_columns, float_type, from_columns, length, static, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.targets.discovery import row_bytes
+from jaxmc.targets.fingerprints import Watched
 from jaxmc.targets.program import Values
 from jaxmc.targets.target import Target, or_missing
 from jaxmc.weights import resampling
@@ -25,13 +26,12 @@ from jaxmc.weights import resampling
 Integrand = Callable[[Any], Any]
 
 
+def _as_arrays(f: Integrand, row: Any) -> Any:
+    return jax.tree.map(jnp.asarray, f(row))
+
+
 def apply(f: Integrand | None, rows: Any, plan: Plan) -> Any:
-    """`f` of each row. It is wrapped anew each time, so that what it reads from outside is never stale."""
-    if f is None:
-        return rows
-    if not callable(f):
-        raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
-    return map_rows(Partial(lambda row: jax.tree.map(jnp.asarray, f(row))), rows, plan)
+    return rows if f is None else map_rows(Partial(_as_arrays, Partial(Watched.of("f", f))), rows, plan)
 
 
 class Result(Record, kw_only=True):

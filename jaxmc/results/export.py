@@ -48,7 +48,7 @@ class _Namer:
         names = [*given[:ndim], *[None] * (ndim - len(given))]
         return [f"{name}_dim_{axis}" if dim is None else self._dim(dim) for axis, dim in enumerate(names)]
 
-    def dataset(self, values: Values, leading: tuple[str, ...], attrs: dict[str, Any], partial: bool = False) -> Any:
+    def dataset(self, values: Values, leading: tuple[str, ...], partial: bool = False) -> Any:
         """`partial` arrays lack their site's event axes."""
         import xarray
 
@@ -68,9 +68,7 @@ class _Namer:
         for dim, size in sizes.items():
             if dim in self.coords and len(self.coords[dim]) != size:
                 raise ValueError(f"coords[{dim!r}] has {len(self.coords[dim])} labels, but the dimension has {size}.")
-        return xarray.Dataset(
-            variables, {dim: self.coords.get(dim, np.arange(size)) for dim, size in sizes.items()}, attrs
-        )
+        return xarray.Dataset(variables, {dim: self.coords.get(dim, np.arange(size)) for dim, size in sizes.items()})
 
 
 def _clean(name: str) -> str:
@@ -145,7 +143,7 @@ def to_arviz(
 ) -> Any:
     target, size = result.target, result._size()
     anatomy, namer, observed = target.program.anatomy, _Namer(target, coords, dims), observations(target)
-    stream = np.zeros(2, np.uint32) if key is None else streams.from_key(key)
+    stream = streams.fixed() if key is None else streams.from_key(key)
     for option, wanted in (("log_likelihood", log_likelihood), ("posterior_predictive", posterior_predictive)):
         if wanted:
             require_pointwise(target, option)
@@ -159,8 +157,8 @@ def to_arviz(
     if isinstance(result, WeightedDraws):
         result = result._for_whole_target()
         weights = {"log_weight": result.log_weights, "log_ratio": result.log_ratios}
-        groups["weighted_draws"] = namer.dataset(result._values, ("particle",), {})
-        groups["weighted_stats"] = namer.dataset(weights, ("particle",), {})
+        groups["weighted_draws"] = namer.dataset(result._values, ("particle",))
+        groups["weighted_stats"] = namer.dataset(weights, ("particle",))
         draws = _resample(streams.fork(stream, 0), result, size, "systematic")
     assert isinstance(draws, Draws)
     attrs = _attributes(result._replace(ess=draws.ess))
@@ -171,20 +169,18 @@ def to_arviz(
     values = jax.tree.map(lambda leaf: np.asarray(leaf)[order.ravel()], draws._values)
     latents = {site.name: values[site.name] for site in target.layout.sites}
 
-    def group(rows: Values, names: Any, shape: tuple[int, ...] = order.shape, **options: Any) -> Any:
+    def group(rows: Values, names: Any, shape: tuple[int, ...] = order.shape, partial: bool = False) -> Any:
         chained = {name: jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), rows[name]) for name in names}
-        return namer.dataset(chained, SAMPLE_DIMS, **({"attrs": {}} | options))
+        return namer.dataset(chained, SAMPLE_DIMS, partial)
 
     stats = {"lp": target.map(Target.density_of, latents)}
     if draws._design.lineage is not None:
         stats["ancestor"] = np.asarray(draws._design.lineage)[order.ravel()]
-    groups |= {
-        "posterior": group(values, anatomy.outputs, attrs=attrs),
-        "sample_stats": group(stats, stats, attrs=attrs),
-    }
+    groups["posterior"] = group(values, anatomy.outputs).assign_attrs(attrs)
+    groups["sample_stats"] = group(stats, stats).assign_attrs(attrs)
     if observed:
         groups["observed_data"] = namer.dataset(
-            {name: np.atleast_1d(value) for name, (value, _) in observed.items()}, (), {}
+            {name: np.atleast_1d(value) for name, (value, _) in observed.items()}, ()
         )
     if log_likelihood:
         groups["log_likelihood"] = group(target.map(pointwise, latents), observed, partial=True)

@@ -72,10 +72,8 @@ def envelope(
             grid, np.exp(jax.vmap(hull.log_envelope)(grid) - peak), color="C1", linestyle="--", label="first envelope"
         )
     if not isinstance(result, WeightedDraws):
-        shown = draws[: arguments.count("num_points", num_points)]
-        heights = np.exp(jax.vmap(line.log_density)(shown) - peak) * streams.uniform(
-            np.zeros(2, np.uint32), shown.shape
-        )
+        shown = jnp.asarray(draws[: arguments.count("num_points", num_points)])
+        heights = np.exp(jax.vmap(line.log_density)(shown) - peak) * streams.uniform(streams.fixed(), shown.shape)
         ax.scatter(shown, heights, s=5, color="C2", alpha=0.6, label="draws")
     ax.set(xlabel=site.name, ylabel="density, relative to its peak", ylim=(0, None))
     ax.legend()

@@ -40,16 +40,18 @@ def _far(layout: Layout) -> np.ndarray:
 
 
 @stage()
-def _lines(points: jax.Array, continuous: jax.Array, summit: jax.Array) -> jax.Array:
+def _lines(points: jax.Array, continuous: np.ndarray, summit: jax.Array) -> jax.Array:
     """Four points by each draw, too close for curvature or for most jumps to show; and then the summit."""
     step = 0.002 * (points - jnp.roll(points, 1, axis=0))
-    step = continuous * (step + jnp.where(step < 0, -4, 4) * jnp.finfo(points.dtype).eps * jnp.abs(points))
+    step += jnp.where(step < 0, -4, 4) * jnp.finfo(points.dtype).eps * jnp.abs(points)
+    # Neighbouring integers may truly differ, so they are compared only where they are large enough to round.
+    step = jnp.where(continuous, step, jnp.abs(points) > 1e5)
     return jnp.concatenate([*(points + index * step for index in range(4)), summit[None]])
 
 
 @stage()
 def _judge(
-    points: jax.Array, along: jax.Array, base: Any, discrete: jax.Array, far: jax.Array, runaway: jax.Array
+    points: jax.Array, along: jax.Array, base: Any, discrete: np.ndarray, far: np.ndarray, runaway: jax.Array
 ) -> Findings:
     eps, (a, b, c, d) = jnp.finfo(points.dtype).eps, along[:-1].reshape(4, -1)
     third = jnp.abs((a - d) - 3 * (b - c)) / 20**0.5  # smooth terms cancel, and white noise keeps its size
@@ -76,7 +78,7 @@ class _Ladder(Record):
 
 @stage()
 def _climb_ladder(
-    index: Any, old: _Ladder | None, points: jax.Array, values: Any, where: jax.Array, far: jax.Array
+    index: Any, old: _Ladder | None, points: jax.Array, values: Any, where: np.ndarray, far: np.ndarray
 ) -> _Ladder:
     centre, coordinates = points[0], jnp.tile(where, 2)
     unit = jnp.maximum(jnp.mean(jnp.abs(points - centre), axis=0), 1e-6 * jnp.abs(centre) + 1e-30)[coordinates]
@@ -95,7 +97,7 @@ def _climb_ladder(
 
 
 @stage("size")
-def _by_coordinate(runaway: jax.Array, where: jax.Array, size: int) -> jax.Array:
+def _by_coordinate(runaway: jax.Array, where: np.ndarray, size: int) -> jax.Array:
     return jnp.zeros(size, bool).at[where].set(jnp.any(runaway.reshape(2, -1), axis=0))
 
 

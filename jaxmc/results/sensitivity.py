@@ -16,9 +16,11 @@ from jaxmc.results.draws import Result, WeightedDraws, announce, checked_probabi
 from jaxmc.results.estimates import Design, Estimate
 from jaxmc.results.export import require_pointwise
 from jaxmc.results.verdicts import Problem
+from jaxmc.runtime import streams
 from jaxmc.runtime.batching import in_blocks
 from jaxmc.runtime.control import is_traced, stage
 from jaxmc.runtime.pytrees import Record, as_columns, from_columns, static
+from jaxmc.targets.fingerprints import Watched
 from jaxmc.targets.program import Values
 from jaxmc.targets.target import Target, prepared
 from jaxmc.weights.arithmetic import drop_nan, finite_only, kish, normalize
@@ -92,7 +94,8 @@ def reweight(result: Result, new_target: Target) -> WeightedDraws:
     log_ratios = log_ratio(densities + old_weights, old.map(Target.density_of, result._latents))
     tally = Tally.empty(size).add(log_ratios)
     log_ratios = drop_nan(log_ratios)
-    design = Design(smooth(log_ratios)[0], lineage)
+    log_weights, _ = smooth(log_ratios)
+    design = Design(log_weights, lineage)
     ess = estimates.worst_ess(result._latents, design)
     report = assembly.weight_report(tally, ess)
     report = report.adding({Problem.LOW_ESS: verdicts.too_few(ess, size), Problem.INHERITED: result._flags != 0})
@@ -107,9 +110,9 @@ def reweight(result: Result, new_target: Target) -> WeightedDraws:
         if isinstance(result, WeightedDraws) and lineage is None:  # the new weights estimate it directly
             evidence = report.log_evidence
 
-    auditor = _auditor(Geometry.of(new.layout), points, design.log_weights)
+    auditor = _auditor(Geometry.of(new.layout), points, log_weights)
     uncovered = probes.uncovered_mass(
-        np.zeros(2, np.uint32), new, auditor, lambda rows: old.map(_old_density, rows, new), log_change + jnp.log(size)
+        streams.fixed(), new, auditor, lambda rows: old.map(_old_density, rows, new), log_change + jnp.log(size)
     )
     report = assembly.with_coverage(report._replace(log_evidence=evidence), uncovered)
     fields = assembly.conclude(new, report)
@@ -145,17 +148,13 @@ class LeaveOneOut(Record):
     probabilities: jax.Array
 
 
-def _site_terms(target: Target, site: str, latents: Values) -> jax.Array:
-    return target.program.pointwise(latents, target.data)[site]
-
-
 class _Pointwise(Record):
     target: Target
     source: Any = static()  # a site's name, or the user's function
 
     def __call__(self, latents: Values) -> jax.Array:
         if isinstance(self.source, str):
-            return _site_terms(self.target, self.source, latents).ravel()
+            return self.target.program.pointwise(latents, self.target.data)[self.source].ravel()
         return jnp.ravel(self.source(self.target.position(latents)))
 
 
@@ -171,6 +170,7 @@ def _without(
 ) -> Any:
     """Figures for the observations `which`. Here `design` holds raw log weights."""
     (columns, orders), old_weights = ordered, design.log_weights
+    assert old_weights is not None
     full_mean, deviations = estimates.centred(columns, jnp.exp(normalize(old_weights)))
     spread = jnp.sqrt(jnp.exp(normalize(old_weights)) @ deviations**2)
 
@@ -229,7 +229,7 @@ def leave_one_out(
                 f"The support of site {site!r} depends on a latent, so dropping an observation can widen the "
                 "posterior's support, which no weights can show. Refit without it."
             )
-    pointwise = _Pointwise(target, site if log_likelihood is None else lambda position: log_likelihood(position))
+    pointwise = _Pointwise(target, site if log_likelihood is None else Watched.of("log_likelihood", log_likelihood))
     chances = checked_probabilities("probabilities", probabilities).ravel()
     count = jax.eval_shape(lambda rows: jax.vmap(pointwise)(rows), latents).shape[1]
     width = min(count, max(1, BLOCK_NUMBERS // result._size()))
@@ -239,9 +239,10 @@ def leave_one_out(
     value, error, ends, shift, k, ess, sound = (leaf.reshape(-1, *leaf.shape[2:])[:count] for leaf in figures)
     sound &= result._flags == 0
     if not is_traced(sound) and not np.all(sound):
+        failed = np.flatnonzero(~np.asarray(sound))[:20].tolist()
         verdicts.warn(
-            f"leave_one_out: re-weighting fails for observations {np.flatnonzero(~np.asarray(sound))[:20].tolist()}, which "
-            "are too influential (see reliable and pareto_k), or the fit itself is unreliable. Refit without each."
+            f"leave_one_out: re-weighting fails for observations {failed}, which are too influential (see reliable "
+            "and pareto_k), or the fit itself is unreliable. Refit without each."
         )
     value, error, ends = (target.position(from_columns(part, latents)) for part in (value, error, ends))
     return LeaveOneOut(Estimate(value, error, sound), ends, shift, k, ess, sound, chances)

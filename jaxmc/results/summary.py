@@ -17,7 +17,8 @@ SHOWN = ("num_proposals", "acceptance_rate", "pareto_k", "log_bound", "r_hat", "
 
 def _rows(result: Any) -> tuple[list[str], list[np.ndarray], int]:
     """Labels and draws of the first scalars, latent sites first, and how many scalars there are in all."""
-    values, labels, columns, total = result._values, [], [], 0
+    labels: list[str] = []
+    values, columns, total = result._values, [], 0
     outputs = result.target.program.anatomy.outputs
     for name in sorted(outputs, key=lambda name: name not in result._latents):
         for path, leaf in jax.tree.leaves_with_path(values[name]):

@@ -6,6 +6,7 @@ from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -49,6 +50,17 @@ def float_type() -> Any:
     return jax.dtypes.canonicalize_dtype(float)
 
 
+def filled(shape: tuple[int, ...] = (), value: Any = 0, dtype: Any = None) -> jax.Array:
+    """`jnp.full` for use between stages, where that would be compiled for each shape."""
+    scalar = np.asarray(value, dtype or float_type())
+    placed = jax.device_put(scalar)
+    return jnp.full(shape, placed) if isinstance(placed, jax.core.Tracer) else jax.device_put(np.full(shape, scalar))
+
+
+def unfinished() -> jax.Array:
+    return filled(dtype=bool)
+
+
 def as_columns(tree: Any) -> jax.Array:
     """Leaves with a shared leading axis, side by side as one float matrix."""
     leaves = [leaf.reshape(len(leaf), -1).astype(float_type()) for leaf in jax.tree.leaves(tree)]
@@ -63,4 +75,4 @@ def from_columns(columns: jax.Array, like: Any) -> Any:
         stop = start + math.prod(leaf.shape[1:])
         parts.append(columns[..., start:stop].reshape(columns.shape[:-1] + leaf.shape[1:]))
         start = stop
-    return structure.unflatten(parts)
+    return jax.tree.unflatten(structure, parts)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.runtime.pytrees import float_type
+from jaxmc.runtime.pytrees import filled, float_type
 
 Stream = jax.Array
 
@@ -41,7 +41,7 @@ def forks(stream: Stream, count: int) -> Stream:
 @jax.jit
 def _absorb(key: jax.Array) -> Stream:
     words = jax.random.key_data(key)
-    stream = fork(jnp.resize(words, 2), 0)
+    stream = fork(jnp.resize(words, (2,)), 0)
     for word in words[2:]:
         stream = fork(stream, word)
     return stream
@@ -55,6 +55,11 @@ def from_key(key: Any) -> Stream:
     if key.ndim != (0 if typed else 1):
         raise ValueError(f"key must be a single key, but has shape {shape}. Use jax.vmap for a batch of keys.")
     return _absorb(key)
+
+
+def fixed() -> Stream:
+    """For the few uses of randomness that have no key of the user's."""
+    return filled((2,), dtype=jnp.uint32)
 
 
 def as_key(stream: Stream) -> jax.Array:

@@ -132,9 +132,9 @@ def adaptive_rejection(key: jax.Array, target: Target, num_samples: int, *, brea
         SamplingError: If no point of positive density is found, or the density does not fall off.
 
     Examples:
-        >>> def draw(key, shape):
-        ...     gamma = jaxmc.from_log_density(lambda x, a: (a - 1) * jnp.log(x) - x, 1.0, shape, support=constraints.positive)
-        ...     return jaxmc.adaptive_rejection(key, gamma, 1).samples[0]
+        >>> def draw(key, centre):
+        ...     quartic = jaxmc.from_log_density(lambda x, c: -((x - c) ** 4), 0.0, centre)
+        ...     return jaxmc.adaptive_rejection(key, quartic, 1).samples[0]
         >>> jax.vmap(draw)(jax.random.split(key, 3), jnp.array([2.0, 20.0, 200.0])).shape
         (3,)
     """

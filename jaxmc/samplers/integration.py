@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.proposals.base import Batch, propose
@@ -19,9 +18,10 @@ from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK, map_rows
 from jaxmc.runtime.control import is_traced, repeat, stage
 from jaxmc.runtime.errors import SamplingError
-from jaxmc.runtime.pytrees import Record, as_columns, float_type, from_columns
+from jaxmc.runtime.pytrees import Record, as_columns, filled, from_columns, unfinished
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
+from jaxmc.targets.fingerprints import Watched
 from jaxmc.targets.target import Target, prepared
 from jaxmc.weights.arithmetic import finite_only, finite_peak
 from jaxmc.weights.pareto import fit_tail, is_heavy
@@ -81,6 +81,10 @@ def _expectation(state: _Sums, normalized: bool) -> tuple[jax.Array, ...]:
     return state.centre + unit * offset, unit * error, k, jnp.any(heavy | ~jnp.isfinite(offset))
 
 
+def _integrand(target: Target, f: Callable[[Any], Any] | None, point: jax.Array) -> Any:
+    return jnp.zeros(()) if f is None else jax.tree.map(jnp.asarray, f(target.position(target.values_at(point))))
+
+
 def integrate(
     key: jax.Array,
     target: Target,
@@ -125,28 +129,21 @@ def integrate(
     )
     if f is None and not target.has_evidence:
         raise ValueError("The evidence needs proper priors. Pass f to get an expectation instead.")
-    if f is not None and not callable(f):
-        raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
-
-    def integrand(target: Target, point: jax.Array) -> Any:
-        return jnp.zeros(()) if f is None else jax.tree.map(jnp.asarray, f(target.position(target.values_at(point))))
-
-    like = jax.eval_shape(lambda point: jax.vmap(Partial(integrand, target))(point[None]), target.program.point_shape)
+    integrand = Partial(_integrand, target, None if f is None else Partial(Watched.of("f", f)))
+    like = jax.eval_shape(lambda point: jax.vmap(integrand)(point[None]), target.program.point_shape)
     width = sum(leaf.size for leaf in jax.tree.leaves(like))
-    size, dtype = min(total, max(CHUNK, ROUND // -(-max(width, target.layout.size) // 32))), float_type()
+    size = min(total, max(CHUNK, ROUND // -(-max(width, target.layout.size) // 32)))
 
     def one_round(index: Any, state: _Sums) -> _Sums:
         batch = propose(streams.fork(draws, index), target, proposal, size)
-        values = map_rows(Partial(integrand, target), batch.points, target.plan)
+        values = map_rows(integrand, batch.points, target.plan)
         return _add(streams.fork(stream, common.TUNE), state, batch, values, total, plain)
 
     with bars.shown(progress):
         draws, (proposal, fitted) = streams.fork(stream, common.DRAW), common.proposal_and_fit(stream, target, given)
-        terms = jax.tree.map(lambda leaf: np.stack([leaf] * width), Tally.empty(size))
-        zeros = (np.zeros(shape, dtype) for shape in (width, (5, width)))
-        empty = _Sums(
-            *zeros, Tally.empty(size), terms, np.zeros((probes.NUM_PROBES, target.layout.size), dtype), np.False_
-        )
+        terms = jax.tree.map(lambda leaf: jnp.stack([leaf] * width), Tally.empty(size))
+        some = filled((probes.NUM_PROBES, target.layout.size))
+        empty = _Sums(filled((width,)), filled((5, width)), Tally.empty(size), terms, some, unfinished())
         state = repeat(one_round, empty, -(-total // size), "integrating")
         report = assembly.weight_report(state.weights, state.weights.ess)
         report = report.adding({Problem.LOW_ESS: verdicts.too_few(report.ess, total)})
@@ -154,7 +151,7 @@ def integrate(
             target, common.audited(stream, target, report, given, fitted, reach=total), state.some_points, fitted
         )
     flags = fields["_flags"] & ~int(verdicts.ABOUT_WEIGHTS) if plain else fields["_flags"]
-    estimate, heavy = fields["log_evidence"], False
+    estimate, heavy = fields["log_evidence"], filled(dtype=bool)
     if f is not None:
         *figures, heavy = _expectation(state, plain)
         value, error, k = (from_columns(figure, like) for figure in figures)

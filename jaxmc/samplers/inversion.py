@@ -112,7 +112,7 @@ class Table(NamedTuple):
 def _enumerated(stream: Stream, line: Line, num_samples: int) -> tuple[jax.Array, ...]:
     limits, (low, high) = line.target.layout.sites[0].limits, line.bounds()
     if limits is not None and limits[1] - limits[0] < MOST_ENUMERATED:
-        support, log_outside = jnp.arange(limits[0], limits[1] + 1, dtype=low.dtype), -jnp.inf
+        support, log_outside = jnp.arange(limits[0], limits[1] + 1, dtype=low.dtype), jnp.array(-jnp.inf)
     else:
         table = Table.of(tabulate(line), line.bounds())
         lowest = jnp.round(jnp.nan_to_num(table.quantile(jnp.array([0.5]))[0], nan=0)) - WINDOW // 2

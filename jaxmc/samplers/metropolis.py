@@ -20,7 +20,7 @@ from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK, in_blocks, sharded
 from jaxmc.runtime.control import driver, is_traced, repeat, stage
-from jaxmc.runtime.pytrees import Record, select, static
+from jaxmc.runtime.pytrees import Record, filled, select, static
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
 from jaxmc.samplers.adaptation import Tuning, adapt, first_tuning
@@ -52,9 +52,9 @@ def _scatter(stream: Stream, attempt: Any, fitted: StudentMixture, count: int) -
 
 
 @stage()
-def _keep_finite(old: _Starting | None, points: jax.Array, densities: jax.Array) -> _Starting:
+def _keep_finite(old: _Starting, points: jax.Array, densities: jax.Array) -> _Starting:
     new = _Starting(Chain(points, finite_only(densities)), jnp.isfinite(densities))
-    return new if old is None else select(old.done, old, new)
+    return select(old.done, old, new)
 
 
 def dispersed_starts(stream: Stream, target: Target, fitted: StudentMixture, count: int) -> Chain:
@@ -62,10 +62,7 @@ def dispersed_starts(stream: Stream, target: Target, fitted: StudentMixture, cou
         points = _scatter(stream, index, fitted, count)
         return _keep_finite(old, points, target.densities(points))
 
-    dtype = target.program.dtype
-    nowhere = _Starting(
-        Chain(np.zeros((count, target.layout.size), dtype), np.zeros(count, dtype)), np.zeros(count, bool)
-    )
+    nowhere = _Starting(Chain(filled((count, target.layout.size)), filled((count,))), filled((count,), dtype=bool))
     return repeat(attempt, nowhere, START_ATTEMPTS).chains
 
 
@@ -128,10 +125,10 @@ def _advance(
         ends, (points, outcomes) = walk(target, sweep, run.chains, noise)
         tuning = run.tuning
         if tuning is not None and size == BLOCK:
-            flat = jax.tree.map(lambda leaf: leaf.reshape(size * count, *leaf.shape[2:]), (points, outcomes))
-            shares = index / warmup, (index + 1) / warmup
+            rows, ratios = jax.tree.map(lambda leaf: leaf.reshape(size * count, *leaf.shape[2:]), (points, outcomes))
+            begun, ended = index / warmup, (index + 1) / warmup
             tuning = jax.lax.cond(
-                index < warmup, lambda old: adapt(old, *flat, *shares, layout), lambda old: old, tuning
+                index < warmup, lambda old: adapt(old, rows, ratios, begun, ended, layout), lambda old: old, tuning
             )
         steps = (index - warmup) * size + jnp.arange(size)
         counted = (steps >= 0) & (steps < num_samples * phase.thinning)
@@ -174,7 +171,7 @@ def _points(run: _Run) -> jax.Array:
 
 @stage("steps")
 def _report(
-    run: _Run, points: jax.Array, latents: Values, discrete: jax.Array, steps: int
+    run: _Run, points: jax.Array, latents: Values, discrete: np.ndarray, steps: int
 ) -> tuple[Report, jax.Array, jax.Array]:
     count = len(run.chains.point)
     # R-hat is taken on the unconstrained scale, where tails are lighter and it has more power.
@@ -193,7 +190,7 @@ def _report(
     figures = Diagnostics(
         num_proposals=proposals, num_nan=run.num_nan, acceptance_rate=jnp.mean(run.num_accepted) / steps, r_hat=r_hat
     )
-    # An odd count keeps the stride from staying on one of the interleaved chains.
+    # An odd number of rows keeps the stride from staying on one of the interleaved chains.
     return (
         Report(ess, verdicts.flags_of(problems), figures),
         assembly.strided(points),
@@ -237,7 +234,7 @@ def _metropolis(
 
 def _given_starts(target: Target, init: Any, num_chains: int) -> Chain:
     first = target.layout.sites[0]
-    one_each = np.ndim(target.named(init, "init").get(first.name)) > len(first.shape)
+    one_each = np.ndim(target.named(init, "init").get(first.name, 0)) > len(first.shape)
     latents = target.latents(init, "init", (num_chains,) * one_each)
     if not one_each:
         latents = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (num_chains, *leaf.shape)), latents)
@@ -268,7 +265,8 @@ def metropolis(
 
     The default move is a Gaussian walk whose scale and covariance are learnt from all chains in warm-up and then
     frozen. Integer sites also move one block at a time, each with its own scale. The result is unreliable, with a
-    warning, if R-hat exceeds 1.02 (1.01 with four chains or fewer), `ess` is below 400, or an independent importance sample disagrees.
+    warning, if R-hat exceeds 1.02 (1.01 with up to four chains), `ess` is below 400, or an independent importance
+    sample disagrees.
 
     Args:
         key: A PRNG key.

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxmc.proposals import bounds
 from jaxmc.proposals.base import Batch, Proposal, propose
@@ -19,7 +18,7 @@ from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import driver, repeat, stage
-from jaxmc.runtime.pytrees import Record, float_type
+from jaxmc.runtime.pytrees import Record, filled, float_type, unfinished
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
 from jaxmc.targets.target import Target
@@ -92,7 +91,7 @@ def _rejection(
     stream: Stream, target: Target, given: Proposal | None, log_bound: Any, num_samples: int, max_proposals: int | None
 ) -> Draws:
     fitted, tuning = fit_mixture(streams.fork(stream, common.FIT), target).mixture, streams.fork(stream, common.TUNE)
-    estimated, proposal, unbounded = log_bound is None, given, False
+    estimated, proposal, unbounded = log_bound is None, given, filled(dtype=bool)
     if proposal is None:
         proposal, bound = bounds.tighten(tuning, target, fitted)
     elif estimated:
@@ -106,9 +105,9 @@ def _rejection(
         batch = propose(streams.fork(draws, 2 * index), target, proposal, size)
         return _sift(streams.fork(draws, 2 * index + 1), state, batch, budget, estimated, max_proposals is None)
 
-    draws, dtype, none = streams.fork(stream, common.DRAW), float_type(), np.zeros((), np.int32)
-    points, heights = np.full((num_samples, target.layout.size), np.nan, dtype), np.full(num_samples, -np.inf, dtype)
-    empty = _State(points, heights, jnp.asarray(log_bound, dtype), none, none, Tally.empty(), np.False_)
+    draws, none = streams.fork(stream, common.DRAW), filled(dtype=jnp.int32)
+    points, heights = filled((num_samples, target.layout.size), jnp.nan), filled((num_samples,), -jnp.inf)
+    empty = _State(points, heights, jnp.asarray(log_bound, float_type()), none, none, Tally.empty(), unfinished())
     state = repeat(one_round, empty, -(-budget // size), "rejection rounds")
     report, some = _report(state, unbounded, estimated)
     report = common.audited(stream, target, report, given, fitted, log_ceiling=state.log_bound)

@@ -16,15 +16,18 @@ from jaxmc.proposals.moves import IntegerWalk, integer_blocks, walked, whole_ste
 from jaxmc.proposals.student import Component, Geometry, StudentMixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import repeat, stage
-from jaxmc.runtime.pytrees import Record, select
+from jaxmc.runtime.pytrees import Record, filled, select
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers.adaptation import INTEGER_ACCEPTANCE, LEAST_LOG_SCALE, longest_steps
 from jaxmc.samplers.transitions import accepts, chance
 from jaxmc.targets.sites import Layout
 from jaxmc.targets.target import Target
+from jaxmc.weights.arithmetic import finite_only
+from jaxmc.weights.pareto import largest
 
 MAX_CYCLES = 100
-FORGOTTEN = 0.1  # correlation with the start
+FORGOTTEN = 0.04  # correlation with the start; much more leaves a lag that biases the evidence downwards
+LEVELS, LEVEL_SHARES = (0.04, 0.15, 0.45, 1.0), (0.12, 0.16, 0.26, 0.38)  # ranks of the weights, from the top
 PATIENCE, LEAST_GAIN = 10, 0.02  # cycles in which it has to fall by this much
 
 
@@ -52,11 +55,30 @@ def first_movers(points: jax.Array, layout: Layout) -> Movers:
     return Movers(jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), shape), log_step, log_scales, none, none)
 
 
-def refit(movers: Movers, points: jax.Array, layout: Layout) -> Movers:
-    geometry, even = Geometry.of(layout), jnp.full(len(points) // 2, 2 / len(points), points.dtype)
-    return movers._replace(
-        shapes=jax.vmap(lambda shape, half: match(shape, geometry, half, even)[0])(movers.shapes, _halves(points)[::-1])
-    )
+def refit(movers: Movers, particles: Batch, fitted: StudentMixture) -> tuple[Movers, StudentMixture]:
+    """For each half, an independence proposal: a component for each level of the weights, and the target's modes.
+
+    Tempering makes funnels of its own. In a regression, coefficients narrow as the noise scale falls, and the
+    particles that matter next are deep in that neck, which no single shape reaches.
+    """
+    geometry = fitted.geometry
+
+    def one(shape: Component, points: jax.Array, log_weights: jax.Array) -> tuple[Component, StudentMixture]:
+        size = len(points)
+        shape, _ = match(shape, geometry, points, jnp.full(size, 1 / size, points.dtype))
+        member = (
+            np.searchsorted(np.array(LEVELS) * size, np.arange(size), side="right") == np.arange(len(LEVELS))[:, None]
+        )
+        weights = (member / np.maximum(member.sum(axis=1, keepdims=True), 1)).astype(points.dtype)
+        ranked = points[largest(log_weights, size)[1]]
+        levels, _ = jax.vmap(match, (None, None, None, 0))(shape, geometry, ranked, weights)
+        components = jax.tree.map(lambda *parts: jnp.concatenate(parts), levels, fitted.components)
+        log_masses = jnp.log(jnp.concatenate([jnp.array(LEVEL_SHARES), (1 - sum(LEVEL_SHARES)) * fitted.mass_shares]))
+        return shape, fitted._replace(components=components, log_masses=log_masses, count=fitted.count + len(LEVELS))
+
+    others = (_halves(part)[::-1] for part in (particles.points, finite_only(particles.log_weights)))
+    shapes, proposals = jax.vmap(one)(movers.shapes, *others)
+    return movers._replace(shapes=shapes), proposals
 
 
 class _Mixing(Record):
@@ -72,18 +94,20 @@ def cycle_length(layout: Layout) -> int:
 
 
 @stage("layout")
-def _propose(stream: Stream, turn: Any, state: _Mixing, origin: jax.Array, layout: Layout) -> tuple[jax.Array, ...]:
+def _propose(
+    stream: Stream, turn: Any, state: _Mixing, proposals: StudentMixture, origin: jax.Array, layout: Layout
+) -> tuple[jax.Array, ...]:
     stream, points, movers = streams.fork(stream, turn), state.particles.points, state.movers
-    count, geometry = len(points), Geometry.of(layout)
+    count = len(points)
     words = streams.bits(streams.fork(stream, 0), (5, count))
 
     def independent() -> tuple[jax.Array, jax.Array]:
-        def half(stream: Stream, shape: Component, old: jax.Array) -> tuple[jax.Array, jax.Array]:
-            proposal = StudentMixture.single(geometry, shape)
+        def half(row: tuple[Stream, StudentMixture, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            stream, proposal, old = row
             new = proposal.points(stream, len(old))
-            return new, proposal.log_joint(0, old) - proposal.log_joint(0, new)
+            return new, jnp.subtract(*_halves(proposal.log_probs(jnp.concatenate([old, new]))))
 
-        new, log_hastings = jax.vmap(half)(streams.forks(streams.fork(stream, 1), 2), movers.shapes, _halves(points))
+        new, log_hastings = jax.lax.map(half, (streams.forks(streams.fork(stream, 1), 2), proposals, _halves(points)))
         return new.reshape(points.shape), log_hastings.ravel()
 
     def walk() -> tuple[jax.Array, jax.Array]:
@@ -91,7 +115,7 @@ def _propose(stream: Stream, turn: Any, state: _Mixing, origin: jax.Array, layou
         pair = (words[:2] % (count // 2)).astype(jnp.int32) + (jnp.arange(count) < count // 2) * (count // 2)
         uniform = streams.to_uniform(words[2])
         length = jnp.where(uniform > 0.9, 1, jnp.exp(movers.log_step + 3 * uniform - 1.7))
-        moved = np.isin(np.arange(layout.size), walked(layout))
+        moved = jnp.asarray(np.isin(np.arange(layout.size), walked(layout)))
         return points + whole_steps(moved * length[:, None] * (origin[pair[0]] - origin[pair[1]]), layout), jnp.zeros(
             count
         )
@@ -149,10 +173,10 @@ def _decide(
     at_end = kind == cycle_length(layout) - 1
     correlation = jax.lax.cond(at_end, lambda: _correlation(origin, particles), lambda: state.record)
     record, stalls = select(
-        correlation < state.record - LEAST_GAIN, (correlation, 0), (state.record, state.stalls + at_end)
+        correlation < state.record - LEAST_GAIN, (correlation, 0 * state.stalls), (state.record, state.stalls + at_end)
     )
-    done = (correlation < FORGOTTEN) | (stalls >= PATIENCE) | (movers.num_moves >= most)
-    return _Mixing(particles, movers, record, stalls.astype(jnp.int32), done)
+    done = (correlation < max(FORGOTTEN, 3 / len(log_ratio) ** 0.5)) | (stalls >= PATIENCE) | (movers.num_moves >= most)
+    return _Mixing(particles, movers, record, stalls, done)
 
 
 def rejuvenate(
@@ -161,6 +185,7 @@ def rejuvenate(
     base: Proposal,
     origin: Batch,
     movers: Movers,
+    proposals: StudentMixture,
     beta: jax.Array,
     most: int,
     skip: jax.Array,
@@ -169,10 +194,10 @@ def rejuvenate(
     layout = target.layout
 
     def move(turn: Any, state: _Mixing) -> _Mixing:
-        points, *noise = _propose(stream, turn, state, origin.points, layout)
+        points, *noise = _propose(stream, turn, state, proposals, origin.points, layout)
         new = Batch(points, target.densities(points), log_probs(target, base, points))
         return _decide(turn, state, origin, new, (noise[0], noise[1]), beta, most, layout)
 
-    start = _Mixing(origin, movers, np.ones((), target.program.dtype), np.zeros((), np.int32), skip)
+    start = _Mixing(origin, movers, filled((), 1), filled(dtype=jnp.int32), skip)
     state = repeat(move, start, MAX_CYCLES * cycle_length(layout))
     return state.particles, state.movers

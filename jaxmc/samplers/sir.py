@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxmc.proposals import fitting
 from jaxmc.proposals.base import Batch, Proposal, draw, propose
@@ -20,7 +19,7 @@ from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK, LONG_RUN
 from jaxmc.runtime.control import driver, is_traced, meanwhile, repeat, stage
-from jaxmc.runtime.pytrees import Record, float_type, select
+from jaxmc.runtime.pytrees import Record, filled, float_type, select, unfinished
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
 from jaxmc.targets.program import Values
@@ -82,12 +81,11 @@ def default_round(num_samples: int, scheme: str = "systematic") -> int:
 
 
 def _empty(target: Target, num_samples: int, round_size: int) -> _State:
-    dtype, outputs = float_type(), target.program.anatomy.outputs
-    points, lineage = np.full((num_samples, target.layout.size), np.nan, dtype), np.zeros(num_samples, np.int32)
-    values = jax.tree.map(lambda leaf: np.zeros((num_samples, *leaf.shape), leaf.dtype), outputs)
-    return _State(
-        _Reservoir(points, lineage, Tally.empty(round_size), np.False_), values, np.zeros((), dtype), np.False_
+    points, lineage = filled((num_samples, target.layout.size), jnp.nan), filled((num_samples,), dtype=jnp.int32)
+    values = jax.tree.map(
+        lambda leaf: filled((num_samples, *leaf.shape), dtype=leaf.dtype), target.program.anatomy.outputs
     )
+    return _State(_Reservoir(points, lineage, Tally.empty(round_size), unfinished()), values, filled(), unfinished())
 
 
 _rehearsed: set[Hashable] = set()

@@ -62,26 +62,29 @@ def _begin(stream: Stream, batch: Batch, layout: Layout, on_integers: bool) -> _
     )
 
 
-@stage("layout")
-def _temper(stream: Stream, old: _State, most_moves: Any, layout: Layout) -> tuple[_State, jax.Array]:
+@stage()
+def _temper(
+    stream: Stream, old: _State, fitted: StudentMixture, most_moves: Any
+) -> tuple[_State, StudentMixture, jax.Array]:
     """Raise beta as far as the weights allow, and resample. Families stay side by side, so the halves stay apart."""
     log_ratios, count = finite_only(old.particles.log_weights), len(old.ancestors)
     step, peak = tempering_power(log_ratios, KEPT_SHARE, 1 - old.beta), finite_peak(log_ratios)
     log_weights = step * (log_ratios - peak)
     chosen = choose(stream, log_weights, count)
     particles, beta = take(old.particles, chosen), jnp.where(step >= 1 - old.beta, 1, old.beta + step)
+    movers, proposals = refit(old.movers, particles, fitted)
     spent = old.movers.num_moves >= most_moves
     new = old._replace(
         particles=particles,
         ancestors=old.ancestors[chosen],
-        movers=refit(old.movers, particles.points, layout),
+        movers=movers,
         beta=beta,
         num_temperatures=old.num_temperatures + 1,
         log_evidence=old.log_evidence + step * peak + jax.nn.logsumexp(log_weights) - jnp.log(count),
         concentration=jnp.sum(jax.ops.segment_sum(jax.nn.softmax(log_weights), old.ancestors, count) ** 2),
         done=(beta == 1) | spent,
     )
-    return new, spent
+    return new, proposals, spent
 
 
 @stage("num_samples")
@@ -130,9 +133,11 @@ def temper(
     layout, draws = target.layout, streams.fork(stream, common.DRAW)
 
     def one_temperature(index: Any, state: _State) -> _State:
-        state, spent = _temper(streams.fork(draws, 2 * index + 3), state, most_moves, layout)
+        state, proposals, spent = _temper(streams.fork(draws, 2 * index + 3), state, fitted, most_moves)
         own = streams.fork(draws, 2 * index + 4)
-        particles, movers = rejuvenate(own, target, base, state.particles, state.movers, state.beta, most_moves, spent)
+        particles, movers = rejuvenate(
+            own, target, base, state.particles, state.movers, proposals, state.beta, most_moves, spent
+        )
         return state._replace(particles=particles, movers=movers)
 
     batch = propose(streams.fork(draws, 0), target, base, num_particles)

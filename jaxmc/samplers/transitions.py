@@ -72,7 +72,7 @@ def advance(target: Target, sweep: Sweep, chain: Chain, noise: Any) -> tuple[Cha
     if (integers := sweep.integers) is not None:
         blocks = integer_blocks(target.layout)
 
-        def one_block(chain: Chain, block: tuple[jax.Array, jax.Array]) -> tuple[Chain, jax.Array]:
+        def one_block(chain: Chain, block: tuple[Any, jax.Array]) -> tuple[Chain, jax.Array]:
             return _attempt(target, integers, chain, jnp.where(block[0], steps, 0), block[1])
 
         chain, ratios = jax.lax.scan(one_block, chain, (blocks, log_uniforms[1:]))

@@ -187,12 +187,13 @@ def from_log_density(log_density: Callable[..., Any], start: Any, *args: Any, su
         ValueError: If the density is not a scalar, or `support` does not match `start`.
 
     Examples:
-        >>> gamma = jaxmc.from_log_density(lambda x, a: (a - 1) * jnp.log(x) - x, 1.0, 3.0, support=constraints.positive)
+        >>> gamma = jaxmc.from_log_density(lambda x, a: a * jnp.log(x) - x, 1.0, 2.0, support=constraints.positive)
         >>> float(gamma.log_density(1.0)), float(gamma.log_density(-1.0))
         (-1.0, -inf)
     """
     if not callable(log_density):
         raise TypeError(f"log_density must be a function of the position, not {type(log_density).__name__}.")
+    structure: Any
     paths, structure = jax.tree.flatten_with_path(start)
     names = tuple(jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths)
     names = tuple(name if name[:1].isalpha() else "x" + name for name in names)

@@ -65,7 +65,7 @@ def as_array(value: Any) -> jax.Array | None:
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     if is_pandas(value) and value.to_numpy().dtype == object:  # nullable or mixed columns
         dtypes = list(value.dtypes) if hasattr(value, "columns") else [value.dtype]
         if all(dtype.kind in "biuf" for dtype in dtypes):
@@ -119,7 +119,8 @@ def flatten(arguments: Any) -> tuple[list[Any], Any]:
 
 
 def split(leaves: list[Any], structure: Any, forms: tuple[Form, ...]) -> tuple[Template, tuple[Any, ...]]:
-    constants, data = [], []
+    constants: list[Any] = []
+    data = []
     for leaf, form in zip(leaves, forms, strict=True):
         arrays = _convert(leaf, form)
         if arrays is not None and (form <= Form.COLUMNS or isinstance(leaf, jax.core.Tracer)):

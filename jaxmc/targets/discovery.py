@@ -98,7 +98,8 @@ def discover(run: Callable[..., dict[str, Message]], data: Any) -> Anatomy:
     found: dict[str, Any] = {}
 
     def inspect(latent_zero: jax.Array, enumerated_zero: jax.Array, key: jax.Array, data: Any) -> Any:
-        latent, enumerated = set(), set()
+        latent: set[str] = set()
+        enumerated: set[str] = set()
 
         def choose(site: Message, step: Any) -> Any:
             if not is_open(site):
@@ -130,7 +131,7 @@ def discover(run: Callable[..., dict[str, Message]], data: Any) -> Anatomy:
     traced, shapes = jax.make_jaxpr(inspect, return_shape=True)(zero, zero, key, data)
 
     def depending_on(position: int) -> dict[str, set[str]]:
-        flags = jax.tree.structure(shapes).unflatten(jaxprs.outputs_that_depend_on(traced.jaxpr, position))
+        flags = jax.tree.unflatten(jax.tree.structure(shapes), jaxprs.outputs_that_depend_on(traced.jaxpr, position))
         return {
             kind: {name for name, on in by_site.items() if any(jax.tree.leaves(on))} for kind, by_site in flags.items()
         }

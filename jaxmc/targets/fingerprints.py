@@ -8,7 +8,7 @@ import dis
 import functools
 import hashlib
 import types
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -60,12 +60,12 @@ def fingerprint(value: Any, depth: int = DEPTH) -> Hashable:
         return tuple(fingerprint(item, depth - 1) for item in values)
 
     if value is None or isinstance(value, bool | int | float | str | bytes | range | np.generic):
-        return type(value), repr(value)
+        return type(value).__name__, repr(value)
     if isinstance(value, jax.core.Tracer) or depth < 0:
         return _Same(value)
     if is_pandas(value):
         labels = [np.asarray(getattr(value, axis, ())) for axis in ("columns", "index")]
-        return type(value), each([value.to_numpy(), *labels])
+        return type(value).__name__, each([value.to_numpy(), *labels])
     if isinstance(value, np.ndarray | jax.Array) and isinstance(value.dtype, np.dtype):
         content = repr(value.tolist()).encode() if value.dtype == object else np.asarray(value).tobytes()
         return value.shape, value.dtype.str, hashlib.blake2b(content, digest_size=16).digest()
@@ -86,3 +86,20 @@ def fingerprint(value: Any, depth: int = DEPTH) -> Hashable:
         return value
     opaque = isinstance(value, type | types.ModuleType) or type(value).__module__.partition(".")[0] in LIBRARIES
     return _Same(value), () if opaque else each(getattr(value, "__dict__", {}).values())
+
+
+@dataclasses.dataclass(frozen=True)
+class Watched:
+    """A user's function as a static argument. It is compiled again when, and only when, what it reads changes."""
+
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    reads: Hashable
+
+    @classmethod
+    def of(cls, name: str, function: Any) -> "Watched":
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+        return cls(function, fingerprint(function))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)

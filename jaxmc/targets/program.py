@@ -101,7 +101,7 @@ class Program:
         def call(*inputs: Any) -> Any:
             jaxpr, outputs = self._trace_once(method, *shapes)
             cast = jax.tree.map(lambda like, leaf: jnp.asarray(leaf).astype(like.dtype), (*shapes, self.shapes), inputs)
-            return jax.tree.structure(outputs).unflatten(jaxpr_as_fun(jaxpr)(*jax.tree.leaves(cast)))
+            return jax.tree.unflatten(jax.tree.structure(outputs), jaxpr_as_fun(jaxpr)(*jax.tree.leaves(cast)))
 
         return jax.jit(jax.custom_batching.sequential_vmap(call) if self.needs_loop else call)
 
@@ -233,7 +233,7 @@ class Program:
 
         def choose(site: Message, step: Any) -> Any:
             try:
-                return draw_site(jnp.zeros(2, jnp.uint32), site, step)
+                return draw_site(streams.fixed(), site, step)
             except NotImplementedError:
                 names.add(site["name"])
                 support = site["fn"].support
@@ -258,7 +258,7 @@ class Program:
         trace = self.trace(data, choose)
         return self._outputs(trace) | {name: trace[name]["value"] for name in self.anatomy.observed}
 
-    def _observations(self, point: jax.Array, data: Any) -> dict[str, tuple[jax.Array, ...]]:
+    def _observations(self, point: jax.Array, data: Any) -> dict[str, Any]:
         """For each observed site: its value, and which entries are missing, impossible, and counted."""
         trace, found = self._trace_point(data, self.layout.split(point)), {}
         for name in self.anatomy.observed:
@@ -285,9 +285,9 @@ class Program:
 
 
 def _restore(payload: bytes) -> Program:
-    *description, shapes = cloudpickle.loads(payload)
+    model, template, eager, shapes = cloudpickle.loads(payload)
     # Arrays are unpickled in the present precision.
     shapes = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)), shapes
     )
-    return Program(*description, shapes)
+    return Program(model, template, eager, shapes)

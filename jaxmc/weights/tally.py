@@ -2,9 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxmc.runtime.pytrees import Record, float_type
+from jaxmc.runtime.pytrees import Record, filled
 from jaxmc.weights.arithmetic import finite_only, finite_peak
 from jaxmc.weights.pareto import largest, tail_length
 
@@ -20,8 +19,8 @@ class Tally(Record):
     @classmethod
     def empty(cls, round_size: int | None = None) -> "Tally":
         """With a `round_size`, keep the tail that Pareto k needs; without, only the largest weight."""
-        none, zero = np.zeros((), np.int32), np.zeros((), float_type())
-        top = np.full(1 if round_size is None else tail_length(round_size) + 1, -np.inf, float_type())
+        none, zero = filled(dtype=jnp.int32), filled()
+        top = filled((1 if round_size is None else tail_length(round_size) + 1,), -jnp.inf)
         return cls(none, none, none, zero, zero, top)
 
     def add(self, log_weights: jax.Array, size: jax.Array | int | None = None) -> "Tally":
