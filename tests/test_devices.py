@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from support import LOG_EVIDENCE, N, assert_close, conjugate, key
 
 import jaxmc

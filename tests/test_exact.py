@@ -239,7 +239,7 @@ def test_truncation_under_jit_and_vmap(precision):
 
 
 def test_what_the_scalar_samplers_refuse():
-    plane, counts = density_of(dist.Normal(), start=np.zeros(2)), density_of(dist.Poisson(3.0), start=0)
+    plane, counts = density_of(dist.Normal(), start=np.zeros(2)), density_of(dist.Poisson(3.0), start=np.int32(0))
     for call, message in [
         (lambda: jaxmc.inverse_transform(key(), plane, N), "one scalar latent"),
         (lambda: jaxmc.adaptive_rejection(key(), counts, N), "inverse_transform"),

@@ -271,3 +271,16 @@ def test_a_pytree_position_keeps_its_structure_and_dtypes():
 def test_bad_log_densities(arguments, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxmc.from_log_density(*arguments, **options)
+
+
+def test_common_slips_are_pointed_out():
+    def line(x, y):
+        numpyro.sample("y", dist.Normal(x * numpyro.sample("slope", dist.Normal())), obs=y)
+
+    with pytest.warns(UserWarning, match=r"'y' broadcasts data of shape \(3, 1\)"):
+        jaxmc.from_numpyro(line, Y, Y[:, None])
+    with pytest.raises(ValueError, match=r"'y' has a value of shape \(2,\)"):
+        jaxmc.from_numpyro(line, Y, Y[:2])
+    with pytest.warns(UserWarning, match="only integers"):
+        jaxmc.from_log_density(lambda x: -(x**2), 0)
+    assert jaxmc.from_log_density(lambda x: -jnp.sum(x**2), [0.0, 0.0]).log_density([1.0, 2.0]) == -5

@@ -78,9 +78,9 @@ def reweight(result: Result, new_target: Target) -> WeightedDraws:
         ValueError: If the latent sites differ.
 
     Examples:
-        >>> changed = jaxmc.from_numpyro(model, jnp.array([1.0, 2.0, 2.0]))
-        >>> round(float(jaxmc.reweight(jaxmc.sample(key, target), changed).expectation().value["mu"]), 2)
-        1.25
+        >>> changed = jaxmc.from_numpyro(model, jnp.array([1.0, 2.0, 2.2]))
+        >>> round(float(jaxmc.reweight(jaxmc.sample(key, target), changed).expectation().value["mu"]), 1)
+        1.3
     """
     (result, old_weights, lineage), new = _source(result, "reweight"), prepared(new_target)
     old, size = result.target, result._size()

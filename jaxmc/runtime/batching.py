@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -33,10 +34,14 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def default_block(footprint: int) -> int:
-    """A power of two that keeps the largest array (`footprint` numbers a row) in cache, or a GPU full."""
+def default_plan(footprint: int, calls_python: bool, has_open_loop: bool) -> Plan:
+    """The block keeps the largest array (`footprint` numbers a row) in cache, or a GPU full."""
     numbers, most = (2**20, CHUNK) if on_cpu() else (2**26, 65_536)
-    return min(most, 1 << max(0, (numbers // max(footprint, 1)).bit_length() - 1))
+    if calls_python:
+        most = 64  # Python is slow, so little should be spent on padding
+    elif has_open_loop and on_cpu():
+        most = 8  # a whole block waits for its longest loop
+    return Plan(min(most, 1 << max(0, (numbers // max(footprint, 1)).bit_length() - 1)), threads=not calls_python)
 
 
 def flat_mesh(mesh: Any) -> Mesh | None:
@@ -150,10 +155,10 @@ def map_rows(function: jax.tree_util.Partial, rows: Any, plan: Plan, piece: int 
             return store(start, compute(start))
 
     with progress.task("evaluating", size) as advance:
-        advance(store(0, first))
         pool = ThreadPoolExecutor(min(_num_cores(), 8))
         try:
-            for finished in (pool.map if plan.threads and size > 4 * piece else map)(work, range(piece, size, piece)):
+            others = (pool.map if plan.threads and size > 3 * piece else map)(work, range(piece, size, piece))
+            for finished in itertools.chain([store(0, first)], others):
                 advance(finished)
         finally:
             pool.shutdown(cancel_futures=True)

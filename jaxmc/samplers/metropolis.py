@@ -32,7 +32,7 @@ from jaxmc.weights.arithmetic import finite_only
 BLOCK = 32  # steps that share one draw of noise, and one update of the tuning
 LONG_CHAIN, LONG_BLOCK, LONG_BLOCK_NUMBERS = 50_000, 1024, 2**16
 START_ATTEMPTS = 12
-SECONDS_PER_CALL = 0.2
+SECONDS_PER_CALL, BLOCKS_ON_MESH = 0.2, 16
 
 
 class _Starting(Record):
@@ -159,7 +159,9 @@ def run_chains(stream: Stream, target: Target, move: Move | None, run: _Run, num
                 began, last = time.perf_counter(), total if is_traced(stream, run) else min(total, finished + span)
                 run = jax.block_until_ready(_advance(own, target, move, phase, run, finished, last))
                 show((last - finished) * phase.block)
-                finished, span = last, max(1, int(span * min(16, SECONDS_PER_CALL / (time.perf_counter() - began))))
+                # Hosts that share a mesh must make the same calls, so they cannot each go by their own clock.
+                growth = min(16, SECONDS_PER_CALL / (time.perf_counter() - began))
+                finished, span = last, max(1, int(span * growth)) if target.plan.mesh is None else BLOCKS_ON_MESH
     return run
 
 

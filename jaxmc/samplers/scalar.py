@@ -27,7 +27,7 @@ class Scalars(Record):
 
 def evaluate(line: Line, function: Any, rows: Any) -> Any:
     """Without any data, a scalar density is too cheap for blocks to pay."""
-    plan, cheap = line.target.plan, line.target.program.footprint < 8 and not line.target.program.calls_python
+    plan, cheap = line.target.plan, line.target.program.footprint < 8 and line.target.plan.threads
     return jax.vmap(function)(rows) if cheap else in_blocks(function, rows, plan.block)
 
 

@@ -1,6 +1,7 @@
 """The two constructors of a target."""
 
 import dataclasses
+import warnings
 from collections import deque
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -12,16 +13,14 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from jaxmc.runtime.batching import Plan, default_block
 from jaxmc.runtime.control import is_traced
 from jaxmc.runtime.pytrees import float_type
-from jaxmc.targets.data import Form, flatten, signature, split
+from jaxmc.targets.data import Form, flatten, is_numbers, signature, split
 from jaxmc.targets.fingerprints import fingerprint
 from jaxmc.targets.program import Program
 from jaxmc.targets.target import Target
 
 CACHED_PROGRAMS = 64
-CALLBACK_BLOCK = 64  # Python code is slow, so little should be spent on padding
 NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -89,9 +88,7 @@ def _build(model: Callable[..., Any], args: Any, kwargs: Any) -> Target:
         forms, program = _search_forms(attempt, len(leaves))
         template, data = split(leaves, structure, forms)
         _cache.append(_Entry(kind, forms, signature(template, data), program))
-    block = default_block(program.footprint)
-    plan = Plan(min(block, CALLBACK_BLOCK), threads=False) if program.calls_python else Plan(block)
-    return Target(data, None, program, plan)
+    return Target(data, None, program, program.plan)
 
 
 def _check_observations(target: Target) -> None:
@@ -194,7 +191,7 @@ def from_log_density(log_density: Callable[..., Any], start: Any, *args: Any, su
     if not callable(log_density):
         raise TypeError(f"log_density must be a function of the position, not {type(log_density).__name__}.")
     structure: Any
-    paths, structure = jax.tree.flatten_with_path(start)
+    paths, structure = jax.tree.flatten_with_path(start, is_leaf=is_numbers)
     names = tuple(jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths)
     names = tuple(name if name[:1].isalpha() else "x" + name for name in names)
     leaves = [leaf if is_traced(leaf) else np.asarray(leaf) for _, leaf in paths]
@@ -206,7 +203,10 @@ def from_log_density(log_density: Callable[..., Any], start: Any, *args: Any, su
     except ValueError:
         raise ValueError(f"support must be one NumPyro constraint, or a pytree of them like {structure}.") from None
     supports, guess = [], {}
-    for name, leaf, constraint in zip(names, leaves, given, strict=True):
+    for name, leaf, constraint, (_, written) in zip(names, leaves, given, paths, strict=True):
+        if constraint is None and leaf.dtype.kind == "i" and isinstance(written, int | list):
+            advice = "Write 0.0 for a real number, or confirm it with an integer support."
+            warnings.warn(f"start is an integer at {name!r}, so only integers will be sampled. {advice}", stacklevel=2)
         constraint = _default_support(leaf.dtype) if constraint is None else constraint
         if not isinstance(constraint, constraints.Constraint) or constraint.event_dim > leaf.ndim:
             raise ValueError(f"support must be a NumPyro constraint that fits {name!r}, of shape {leaf.shape}.")

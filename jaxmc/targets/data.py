@@ -43,12 +43,12 @@ class Columns(OrderedDict):
         return cls(zip(names, columns, strict=True))
 
 
-def _is_numbers(value: Any) -> bool:
+def is_numbers(value: Any) -> bool:
     if not isinstance(value, list) or not value:
         return False
     if all(isinstance(item, int | float | np.number | np.bool_) for item in value):
         return True
-    return all(map(_is_numbers, value)) and len({np.shape(item) for item in value}) == 1
+    return all(map(is_numbers, value)) and len({np.shape(item) for item in value}) == 1
 
 
 def _keep_order(tree: Any) -> Any:
@@ -57,7 +57,7 @@ def _keep_order(tree: Any) -> Any:
     def convert(node: Any) -> Any:
         return OrderedDict((name, _keep_order(item)) for name, item in node.items()) if type(node) is dict else node
 
-    return jax.tree.map(convert, tree, is_leaf=lambda node: type(node) is dict or _is_numbers(node))
+    return jax.tree.map(convert, tree, is_leaf=lambda node: type(node) is dict or is_numbers(node))
 
 
 def as_array(value: Any) -> jax.Array | None:
@@ -115,7 +115,7 @@ class Template:
 
 
 def flatten(arguments: Any) -> tuple[list[Any], Any]:
-    return jax.tree.flatten(_keep_order(arguments), is_leaf=_is_numbers)
+    return jax.tree.flatten(_keep_order(arguments), is_leaf=is_numbers)
 
 
 def split(leaves: list[Any], structure: Any, forms: tuple[Form, ...]) -> tuple[Template, tuple[Any, ...]]:

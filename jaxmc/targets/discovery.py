@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -84,6 +85,21 @@ def _placeholder(site: Message, zero: jax.Array) -> jax.Array:
         ) from None
 
 
+def _terms(site: Message) -> jax.Array:
+    name, drawn, given = site["name"], site["fn"].shape(), jnp.shape(densities.numeric(site["value"]))
+    try:
+        both = jnp.broadcast_shapes(drawn, given)
+    except ValueError:
+        raise ValueError(f"Site {name!r} has a value of shape {given}, but a distribution of shape {drawn}.") from None
+    if math.prod(both) > max(math.prod(drawn), math.prod(given)) and not site["cond_indep_stack"]:
+        warnings.warn(
+            f"Site {name!r} broadcasts data of shape {given} against a distribution of shape {drawn}, which counts "
+            "each observation several times. Reshape the data or, if that is meant, say so with plates.",
+            stacklevel=1,
+        )
+    return densities.site_terms(site)
+
+
 def _plates(site: Message) -> tuple[str | None, ...]:
     shape = jnp.shape(site["value"])
     if site["type"] == "sample":
@@ -122,7 +138,7 @@ def discover(run: Callable[..., dict[str, Message]], data: Any) -> Anatomy:
         depths = (-frame.dim for site in samples.values() for frame in site["cond_indep_stack"])
         found["plate_depth"] = max(depths, default=0)
         return {
-            "term": {name: densities.site_terms(site) for name, site in samples.items()},
+            "term": {name: _terms(site) for name, site in samples.items()},
             "support": {name: jax.tree.leaves(site["fn"].support) for name, site in samples.items()},
             "value": {name: jax.tree.map(jnp.asarray, site["value"]) for name, site in (samples | shown).items()},
         }

@@ -46,3 +46,8 @@ def same(first: Any, second: Any) -> bool:
     """Whether two closed jaxprs compute the same thing, the addresses of Python objects aside."""
     texts = {re.sub("0x[0-9a-f]+", "", str(each)) for each in (first, second)}
     return len(texts) == 1 and fingerprint(list(first.consts)) == fingerprint(list(second.consts))
+
+
+def has_open_loop(jaxpr: Any, position: int) -> bool:
+    """Whether something computed from an input runs a `while_loop`, as an adaptive ODE solver does."""
+    return any(equation.primitive.name == "while" for equation in _equations(_downstream(jaxpr, position)[1]))

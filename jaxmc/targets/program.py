@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxmc.runtime import streams
+from jaxmc.runtime.batching import default_plan
 from jaxmc.runtime.pytrees import float_type
 from jaxmc.runtime.streams import Stream
 from jaxmc.targets import densities, jaxprs, sites
@@ -58,9 +59,9 @@ class Program:
         self.point_shape = point = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
         self.traces: dict[Any, tuple[Any, Any]] = {}
         self.jaxpr = self._trace_once(self._evaluate, point)[0]
-        self.footprint = jaxprs.largest_array(self.jaxpr.jaxpr, 0)
         callbacks = jaxprs.callbacks(self.jaxpr.jaxpr)
-        self.calls_python = bool(callbacks)
+        self.footprint = jaxprs.largest_array(self.jaxpr.jaxpr, 0)
+        self.plan = default_plan(self.footprint, bool(callbacks), jaxprs.has_open_loop(self.jaxpr.jaxpr, 0))
         self.needs_loop = any(callback.params.get("vmap_method") is None for callback in callbacks)
 
         integer, stream = jax.dtypes.canonicalize_dtype(int), jax.ShapeDtypeStruct((2,), jnp.uint32)
