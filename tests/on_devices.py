@@ -25,6 +25,8 @@ for name in ["importance", "metropolis"] + ["sir", "rejection", "smc"] * (jax.pr
     mean, error = result.expectation(lambda draw: draw["mu"])
     figures[name] = float(mean), float(error), [float(part) for part in result.log_evidence or ()]
 if jax.process_count() == 1:
+    # Random numbers belong to chunks of draws, and not to devices.
+    assert abs(jaxmc.importance(key(), conjugate(), N).expectation().value["mu"] - figures["importance"][0]) < 1e-4
     mcmc = MCMC(jaxmc.RandomWalkMetropolis(model), num_warmup=500, num_samples=N, num_chains=3, progress_bar=False)
     mcmc.run(key(), Y)
     assert mcmc.chain_method == "parallel"

@@ -8,11 +8,8 @@ import sys
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
-from support import LOG_EVIDENCE, N, assert_close, conjugate, key
-
-import jaxmc
+from support import LOG_EVIDENCE, assert_close
 
 SCRIPT = str(Path(__file__).with_name("on_devices.py"))
 
@@ -37,14 +34,10 @@ def outputs(processes):
 
 
 def assert_agrees(figures):
-    for name, (mean, error, evidence) in figures.items():
+    for mean, error, evidence in figures.values():
         assert_close(mean, 1, error)
         if evidence:
             assert_close(evidence[0], LOG_EVIDENCE, evidence[1])
-        if name == "importance":  # random numbers belong to chunks, and not to devices
-            np.testing.assert_allclose(
-                mean, jaxmc.importance(key(), conjugate(), N).expectation().value["mu"], atol=1e-4
-            )
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.runtime import progress
 from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import length, take
+from jaxmc.runtime.pytrees import float_type, length, take
 
 CHUNK = 2048  # rows that share one random stream
 LONG_RUN = 16 * CHUNK  # rows that repay a second compilation, for larger pieces and fewer calls from Python
@@ -128,7 +128,7 @@ def map_rows(function: jax.tree_util.Partial, rows: Any, plan: Plan, piece: int 
     """Apply `function` to each row. A direct call on a CPU works in pieces, on threads, and returns NumPy arrays."""
     if plan.mesh is not None or not on_cpu() or is_traced(function, rows):
         return _map_compiled(function, rows, plan)
-    size, x64 = length(rows), jax.config.jax_enable_x64
+    size, x64 = length(rows), float_type() == jnp.float64
     piece = piece or (CHUNK if size < LONG_RUN else min(4 * CHUNK, max(CHUNK, 64 * plan.block)))
     block = min(plan.block, piece)
     piece -= piece % block

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.runtime import progress
+from jaxmc.runtime.pytrees import float_type
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -85,6 +86,6 @@ def meanwhile(work: Callable[[], object] | None) -> Iterator[None]:
         yield
         return
     with ThreadPoolExecutor(1) as pool:
-        job = pool.submit(jax.enable_x64(jax.config.jax_enable_x64)(work))
+        job = pool.submit(jax.enable_x64(float_type() == jnp.float64)(work))
         yield
         job.result()

@@ -63,6 +63,8 @@ def fixed() -> Stream:
 
 
 def as_key(stream: Stream) -> jax.Array:
+    if jax.__version_info__ < (0, 12, 1) and jax.device_count() > 1:  # 0.10 cannot partition Philox's multiplication
+        return standard_key(stream)
     return jax.random.wrap_key_data(stream, impl="philox4x32")
 
 
