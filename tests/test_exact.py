@@ -24,7 +24,7 @@ from support import (
 
 import jaxmc
 from jaxmc.proposals import bounds
-from jaxmc.samplers import inversion
+from jaxmc.samplers import inversion, scalar
 from jaxmc.targets.line import Line
 
 DEATHS = np.array([0, 0, 2, 0, 1, 1, 0, 2, 1, 3, 0, 1, 1, 1, 54, 0, 0, 1, 3, 0])
@@ -250,3 +250,12 @@ def test_what_the_scalar_samplers_refuse():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_very_long_run_comes_in_independent_pieces(monkeypatch, capsys):
+    monkeypatch.setattr(scalar, "PIECE", 20_000)
+    result = jaxmc.adaptive_rejection(key(), member(4), 59_999, progress=True)
+    assert result.samples.shape == (59_999,) and result.ess == 59_999 and "drawing" in capsys.readouterr().err
+    assert_fits(result.samples, KNOWN[4])
+    assert_close(np.corrcoef(result.samples[:20_000], result.samples[20_000:40_000])[0, 1], 0, 20_000**-0.5)
+    assert says(whatever_comes(jaxmc.adaptive_rejection, key(), member(6), 59_999), "not log-concave")

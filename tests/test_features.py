@@ -212,6 +212,7 @@ def shaped_supports():
     numpyro.sample("angle", dist.VonMises(0.5, 12.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", COLUMNS)
 def test_matrix_ordered_and_circular_supports(method):
     samples, ess, _ = draw(method, shaped_supports, thinning=2)
@@ -220,6 +221,7 @@ def test_matrix_ordered_and_circular_supports(method):
     assert_mean(np.cos(samples["angle"] - 0.5), special.i1(12) / special.i0(12), 0.062, ess)
 
 
+@pytest.mark.slow
 def test_an_angle_whose_mass_straddles_the_cut():
     samples, ess, _ = draw("sample", lambda: numpyro.sample("angle", dist.VonMises(3.0, 4.0)))
     assert_mean(np.cos(samples["angle"] - 3), special.i1(4) / special.i0(4), 0.2, ess)

@@ -114,6 +114,7 @@ def assert_right_or_flagged(error, effect, seeds):
             assert_mean(np.log(result.check().samples["tau"]), mean, np.sqrt(weights @ (grid - mean) ** 2), result.ess)
 
 
+@pytest.mark.slow
 def test_centred_eight_schools_is_right_or_flagged():
     assert_right_or_flagged(
         np.array([15.0, 10, 16, 11, 9, 11, 10, 18]), np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), range(3)
@@ -150,6 +151,7 @@ def ignoring(y, positive):
     flat("ignored", constraints.positive if positive else constraints.real)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "positive"), [(jaxmc.sample, False), (jaxmc.sample, True), (jaxmc.metropolis, False)]
 )

@@ -29,6 +29,7 @@ import jaxmc
 
 GENERAL = [jaxmc.sample, jaxmc.sir, jaxmc.importance, jaxmc.rejection, jaxmc.metropolis, jaxmc.smc]
 SAMPLERS = [*GENERAL, jaxmc.adaptive_rejection, jaxmc.inverse_transform]
+SLOW_TO_COMPILE = [jaxmc.sample, jaxmc.rejection, jaxmc.metropolis, jaxmc.smc]
 
 
 def rows(result):
@@ -50,7 +51,9 @@ def test_direct_calls_are_right_and_repeatable(sampler, precision):
 
 
 @pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True)
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize(
+    "sampler", [pytest.param(each, marks=[pytest.mark.slow] * (each in SLOW_TO_COMPILE)) for each in SAMPLERS]
+)
 def test_under_jit_and_vmap_one_bad_member_fails_alone(sampler, precision):
     data = np.stack([Y, Y + 4, Y * np.nan])
     results = jax.jit(jax.vmap(lambda key, y: sampler(key, conjugate(y), N)))(jax.random.split(key(), 3), data)
@@ -61,6 +64,7 @@ def test_under_jit_and_vmap_one_bad_member_fails_alone(sampler, precision):
     assert "2 are reliable" in str(results)
 
 
+@pytest.mark.slow
 def test_jit_gives_the_draws_of_a_direct_call():
     def run(key, target):
         return jaxmc.importance(key, target, N, proposal=dist.Normal(1.0, 0.8))
@@ -70,6 +74,7 @@ def test_jit_gives_the_draws_of_a_direct_call():
     np.testing.assert_allclose(traced.log_weights, direct.log_weights, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_density_that_closes_over_a_traced_value():
     def mean(centre):
         return jaxmc.sir(key(), jaxmc.from_log_density(lambda x: -((x - centre) ** 2) / 2, 0.0), N).samples.mean()

@@ -265,6 +265,7 @@ class WeightedDraws(Result, kw_only=True):
             values = apply(f, result.particles, result.target.plan)
             *figures, k, heavy = _weighted_mean(values, result.log_ratios, result._design, result._normalized)
             estimate = result._estimate((figures[0], figures[1]), values)
+            heavy &= result.reliable  # an unreliable result has said so already
             return estimate._replace(reliable=result.reliable & ~heavy, pareto_k=from_columns(k, values)), heavy
 
         estimate, heavy = self._each(one)
@@ -322,6 +323,7 @@ def _weighted_mean(values: Any, log_ratios: jax.Array, design: Design, plain: bo
         value, error = estimates.mean(columns, design)
         log_terms = log_ratios[:, None] + jnp.log(jnp.abs(estimates.centred(columns, design.weights(columns))[1]))
     k, heavy = jax.lax.map(estimates.integrand_tail, log_terms.T)
+    k = jnp.where(jnp.isfinite(value), k, jnp.inf)
     return value, error, k, jnp.any(heavy | ~jnp.isfinite(value) | (plain & (error == 0) & (value == 0)))
 
 

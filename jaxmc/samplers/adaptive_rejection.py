@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxmc.proposals import tangents
 from jaxmc.proposals.tangents import Hull, Segments
-from jaxmc.results.draws import Draws, announce
+from jaxmc.results.draws import Draws
 from jaxmc.results.verdicts import Diagnostics, Problem, flags_of
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import stage
@@ -114,7 +114,15 @@ def _adaptive_rejection(stream: Stream, line: Line, breakpoints: jax.Array, num_
     return scalar.as_draws(line, scalar.Scalars(draws, flags_of(problems), figures, peak), "adaptive_rejection")
 
 
-def adaptive_rejection(key: jax.Array, target: Target, num_samples: int, *, breakpoints: Any = ()) -> Draws:
+def adaptive_rejection(
+    key: jax.Array,
+    target: Target,
+    num_samples: int,
+    *,
+    breakpoints: Any = (),
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Draws:
     """Exact independent draws from a one-dimensional log-concave density, with no hints.
 
     Tangents to the log density, found by autodiff, form an envelope that rejected points refine. Chords form a
@@ -126,6 +134,8 @@ def adaptive_rejection(key: jax.Array, target: Target, num_samples: int, *, brea
         target: A density of one continuous scalar, log-concave on its own scale.
         num_samples: How many draws to return.
         breakpoints: Places that cut the support into pieces, each of which is log-concave.
+        batch_size: Densities evaluated at once. By default it follows from the model's size.
+        progress: Whether to show progress bars. By default, for slow steps in a terminal or notebook.
 
     Raises:
         ValueError: If the target is not one continuous scalar, or has no gradient.
@@ -138,8 +148,9 @@ def adaptive_rejection(key: jax.Array, target: Target, num_samples: int, *, brea
         >>> jax.vmap(draw)(jax.random.split(key, 3), jnp.array([2.0, 20.0, 200.0])).shape
         (3,)
     """
-    stream, target, num_samples = common.begin(key, target, num_samples)
+    stream, target, num_samples = common.begin(key, target, num_samples, batch_size)
     line = Line.of(target, "adaptive_rejection", continuous=True)
     if not target.program.differentiable:
         raise ValueError("adaptive_rejection needs a gradient, and the target has none. Use jaxmc.inverse_transform.")
-    return announce(_adaptive_rejection(stream, line, tangents.checked_breakpoints(breakpoints), num_samples))
+    cuts = tangents.checked_breakpoints(breakpoints)
+    return scalar.in_pieces(lambda own, size: _adaptive_rejection(own, line, cuts, size), stream, num_samples, progress)

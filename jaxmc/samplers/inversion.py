@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.results.draws import Draws, announce
+from jaxmc.results.draws import Draws
 from jaxmc.results.estimates import Estimate
 from jaxmc.results.verdicts import Diagnostics, Problem, flags_of
 from jaxmc.runtime import streams
@@ -151,7 +151,9 @@ def _inverse_transform(stream: Stream, line: Line, num_samples: int) -> Draws:
     return scalar.as_draws(line, invert(stream, line, num_samples), "inverse_transform")
 
 
-def inverse_transform(key: jax.Array, target: Target, num_samples: int) -> Draws:
+def inverse_transform(
+    key: jax.Array, target: Target, num_samples: int, *, batch_size: int | None = None, progress: bool | None = None
+) -> Draws:
     """Independent draws F⁻¹(u) from any one-dimensional target, with no gradient.
 
     A continuous density is made piecewise linear on about 19,000 adaptive cells. `diagnostics.cdf_error` estimates
@@ -162,6 +164,8 @@ def inverse_transform(key: jax.Array, target: Target, num_samples: int) -> Draws
         key: A PRNG key.
         target: A density of one scalar, continuous or discrete.
         num_samples: How many draws to return.
+        batch_size: Densities evaluated at once. By default it follows from the model's size.
+        progress: Whether to show progress bars. By default, for slow steps in a terminal or notebook.
 
     Raises:
         ValueError: If the target is not one scalar.
@@ -172,5 +176,6 @@ def inverse_transform(key: jax.Array, target: Target, num_samples: int) -> Draws
         >>> round(float((jaxmc.inverse_transform(key, two_modes, 4_000).samples > 0).mean()), 1)
         0.5
     """
-    stream, target, num_samples = common.begin(key, target, num_samples)
-    return announce(_inverse_transform(stream, Line.of(target, "inverse_transform"), num_samples))
+    stream, target, num_samples = common.begin(key, target, num_samples, batch_size)
+    line = Line.of(target, "inverse_transform")
+    return scalar.in_pieces(lambda own, size: _inverse_transform(own, line, size), stream, num_samples, progress)

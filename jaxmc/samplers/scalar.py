@@ -1,5 +1,6 @@
-"""What the one-dimensional samplers do alike after they draw."""
+"""What the one-dimensional samplers do alike."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,12 +8,18 @@ import jax.numpy as jnp
 
 from jaxmc.results import assembly, probes
 from jaxmc.results.assembly import Report
-from jaxmc.results.draws import Draws
+from jaxmc.results.draws import Draws, announce
 from jaxmc.results.estimates import Design, Estimate
 from jaxmc.results.verdicts import Diagnostics, Problem, flags_of
-from jaxmc.runtime.batching import in_blocks
-from jaxmc.runtime.pytrees import Record
+from jaxmc.runtime import progress as bars
+from jaxmc.runtime import streams
+from jaxmc.runtime.batching import CHUNK, in_blocks
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Record, take
+from jaxmc.runtime.streams import Stream
 from jaxmc.targets.line import Line
+
+PIECE = 2**22
 
 
 class Scalars(Record):
@@ -27,7 +34,8 @@ class Scalars(Record):
 
 def evaluate(line: Line, function: Any, rows: Any) -> Any:
     """Without any data, a scalar density is too cheap for blocks to pay."""
-    plan, cheap = line.target.plan, line.target.program.footprint < 8 and line.target.plan.threads
+    plan = line.target.plan
+    cheap = line.target.program.footprint < 8 and plan.block >= CHUNK
     return jax.vmap(function)(rows) if cheap else in_blocks(function, rows, plan.block)
 
 
@@ -46,3 +54,24 @@ def as_draws(line: Line, found: Scalars, method: str) -> Draws:
         method=method,
         **assembly.conclude(line.target, report),
     )
+
+
+@stage("num_samples")
+def _joined(pieces: Draws, num_samples: int) -> Draws:
+    """The figures are those of the worst piece."""
+    worst = take(pieces, jnp.argmax(pieces._flags))
+    samples = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:num_samples], pieces.samples)
+    return worst._replace(samples=samples, ess=jnp.minimum(jnp.sum(pieces.ess), num_samples))
+
+
+def in_pieces(run: Callable[[Stream, int], Draws], stream: Stream, num_samples: int, progress: bool | None) -> Draws:
+    """A very long run is cut up, to bound its working memory and to let Python show progress or see Ctrl-C."""
+    count = -(-num_samples // PIECE)
+    with bars.shown(progress), bars.task("drawing", count) as advance:
+        if count == 1:
+            return announce(run(stream, num_samples))
+        size, pieces = -(-num_samples // count), []
+        for index in range(count):
+            pieces.append(jax.block_until_ready(run(streams.fork(stream, index), size)))
+            advance(1)
+    return announce(_joined(jax.tree.map(lambda *leaves: jnp.stack(leaves), *pieces), num_samples))

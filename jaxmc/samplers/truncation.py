@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from jaxmc.results.draws import Draws, announce
+from jaxmc.results.draws import Draws
 from jaxmc.results.estimates import Estimate
 from jaxmc.results.verdicts import Diagnostics
 from jaxmc.runtime import arguments, streams
@@ -93,7 +93,16 @@ def _truncated(stream: Stream, line: Line, distribution: Any, ends: jax.Array, n
     )
 
 
-def truncated(key: jax.Array, distribution: Any, num_samples: int, *, low: Any = None, high: Any = None) -> Draws:
+def truncated(
+    key: jax.Array,
+    distribution: Any,
+    num_samples: int,
+    *,
+    low: Any = None,
+    high: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Draws:
     """Independent draws from a scalar NumPyro distribution, cut to low ≤ x ≤ high.
 
     It uses the inverse CDF if there is one, and otherwise rejection. Where the interval holds too little mass for
@@ -106,6 +115,8 @@ def truncated(key: jax.Array, distribution: Any, num_samples: int, *, low: Any =
         num_samples: How many draws to return.
         low: The lower end, by default that of the support.
         high: The upper end, by default that of the support.
+        batch_size: Densities evaluated at once. By default it follows from the model's size.
+        progress: Whether to show progress bars. By default, for slow steps in a terminal or notebook.
 
     Raises:
         ValueError: If the distribution is not a scalar one, or the interval is empty.
@@ -137,5 +148,7 @@ def truncated(key: jax.Array, distribution: Any, num_samples: int, *, low: Any =
     target = from_log_density(
         _log_prob, xp.clip(xp.zeros_like(ends[0]), ends[0], ends[1]), distribution, support=support
     )
-    stream, target, num_samples = common.begin(key, target, num_samples)
-    return announce(_truncated(stream, Line(target), distribution, ends, num_samples))
+    stream, target, num_samples = common.begin(key, target, num_samples, batch_size)
+    return scalar.in_pieces(
+        lambda own, size: _truncated(own, Line(target), distribution, ends, size), stream, num_samples, progress
+    )

@@ -126,6 +126,7 @@ def discover(run: Callable[..., dict[str, Message]], data: Any) -> Anatomy:
 
         trace = run(data, choose, key)
         samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
+        terms = {name: _terms(site) for name, site in samples.items()}
         shown = {name: site for name, site in trace.items() if name in latent or site["type"] == "deterministic"}
         with jax.ensure_compile_time_eval():
             found["sites"] = [_describe(site, trace) for name, site in samples.items() if name in latent]
@@ -138,7 +139,7 @@ def discover(run: Callable[..., dict[str, Message]], data: Any) -> Anatomy:
         depths = (-frame.dim for site in samples.values() for frame in site["cond_indep_stack"])
         found["plate_depth"] = max(depths, default=0)
         return {
-            "term": {name: _terms(site) for name, site in samples.items()},
+            "term": terms,
             "support": {name: jax.tree.leaves(site["fn"].support) for name, site in samples.items()},
             "value": {name: jax.tree.map(jnp.asarray, site["value"]) for name, site in (samples | shown).items()},
         }
