@@ -75,7 +75,7 @@ def test_jit_gives_the_draws_of_a_direct_call():
 
 
 @pytest.mark.slow
-def test_a_density_that_closes_over_a_traced_value():
+def test_a_shared_key_and_a_density_that_closes_over_a_traced_value():
     def mean(centre):
         return jaxmc.sir(key(), jaxmc.from_log_density(lambda x: -((x - centre) ** 2) / 2, 0.0), N).samples.mean()
 

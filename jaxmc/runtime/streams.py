@@ -108,6 +108,15 @@ def to_normal(words: jax.Array) -> jax.Array:
     return (2**0.5 * jax.lax.erf_inv(centred)).astype(float_type())
 
 
+def word(stream: Stream) -> jax.Array:
+    """One random word, to be used across an array.
+
+    The loop changes nothing, but keeps the hash out of that array's kernel. Under `vmap` with a shared key, LLVM's
+    vectoriser would take exponential time over it.
+    """
+    return jax.lax.fori_loop(0, 2, lambda _, value: ~value, fork(stream, 0)[0])
+
+
 def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> jax.Array:
     return to_uniform(bits(stream, shape))
 

@@ -93,7 +93,7 @@ def choose(stream: Stream, log_weights: jax.Array, num_samples: int, scheme: str
         extra = _independent(stream, expected % 1, num_samples)
         return jnp.where(jnp.arange(num_samples) < ends[-1], _owners(ends, num_samples), extra)
     whole, fractions = _exact_totals(expected)
-    offsets = streams.bits(stream, (num_samples,))[whole] if scheme == "stratified" else streams.fork(stream, 0)[0]
+    offsets = streams.bits(stream, (num_samples,))[whole] if scheme == "stratified" else streams.word(stream)
     return _owners(whole + (offsets < fractions), num_samples)
 
 
@@ -104,7 +104,7 @@ def spread_out(stream: Stream, size: int) -> jax.Array:
     slot = jnp.arange(size, dtype=jnp.int32)
     column = jnp.where(slot < num_long * (short + 1), slot // (short + 1), (slot - num_long) // short)
     row = slot - column * short - jnp.minimum(column, num_long)
-    offset = (streams.fork(stream, 0)[0] % size).astype(jnp.int32)
+    offset = (streams.word(stream) % size).astype(jnp.int32)
     return (row * stride + column + offset) % size
 
 
