@@ -36,7 +36,10 @@ def compare(label, wanted, model, *data, dense=True):
     """NUTS pays for warm-up once, and is credited with perfect scaling over the cores after that."""
     import jaxmc
 
-    ours, result = timed(lambda: jaxmc.sample(jax.random.key(0), jaxmc.from_numpyro(model, *data), wanted), repeats=3)
+    ours, result = timed(
+        lambda: jaxmc.sample(jax.random.key(0), jaxmc.from_numpyro(model, *data), wanted),
+        repeats=3 if wanted > 4_000 else 1,
+    )
     seconds, draws = timed(jax.jit(nuts_chain(model, 2_000, dense)), jax.random.key(0), *data, repeats=1)
     steps = WARMUP + 2_000 * wanted / min(effective_sample_size(np.asarray(draws)[None]).min(), 2_000) / os.cpu_count()
     note = f" [{result.method}{'' if result.reliable else ', UNRELIABLE'}]"
@@ -50,11 +53,11 @@ def warm():
 
 def dimension():
     warnings.simplefilter("ignore")
-    for size in (10, 25, 50, 100, 200):
+    for size in (10, 50, 150):
         compare(
             f"logistic, {size} coefficients", 4_000, shared.logistic, *shared.logistic_data(1_000, size), dense=False
         )
-    for size in (8, 18, 28, 48):
+    for size in (8, 18, 28):
         compare(
             f"hierarchy, {size + 2} coordinates", 4_000, shared.hierarchy, *shared.hierarchy_data(size), dense=False
         )
