@@ -6,6 +6,8 @@ import sys
 import jax
 
 if len(sys.argv) > 1:
+    # With JAX 0.12.1, CPU processes that load their collectives from a shared compilation cache wait for ever.
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.distributed.initialize(
         sys.argv[1], 2, int(sys.argv[2]), initialization_timeout=120, coordinator_bind_address=sys.argv[1]
     )
