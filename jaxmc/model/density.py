@@ -72,6 +72,10 @@ class Density(Record):
         """
         return map_rows(Partial(method, self, *shared), rows, self.plan)
 
+    def gradients(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The log densities of one block of points, and their gradients."""
+        return self.program.gradients(points, self.data)
+
     def densities(self, points: Array) -> jax.Array:
         return map_blocks(Partial(_block_of_densities, self), points, self.plan)
 

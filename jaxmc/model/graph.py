@@ -142,7 +142,7 @@ class Graph:
         for node in self.nodes:
             flags = [value in reached for value in node.inputs]
             if any(flags):
-                reached.update(itertools.compress(node.outputs, _through(node, flags)))
+                reached.update(itertools.compress(node.outputs, through(node, flags)))
         return reached
 
     def footprint(self, values: Iterable[int]) -> int:
@@ -182,7 +182,7 @@ class Graph:
         return [read(value) for value in self.outputs]
 
 
-def _through(node: Node, flags: list[bool]) -> list[bool]:
+def through(node: Node, flags: list[bool]) -> list[bool]:
     """Which outputs depend on the flagged inputs."""
 
     def inside(body: Graph, flags: list[bool]) -> list[bool]:

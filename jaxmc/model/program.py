@@ -91,13 +91,18 @@ class Program:
     def _density_at(self, point: jax.Array, data: Data) -> jax.Array:
         return self.evaluate(point, data).log_density
 
+    def _final_graph(self, function: Callable[..., Any]) -> Graph:
+        with numerics():
+            graph, _ = closures.trace(function, None, self.point_shape, self.shapes, final=True)
+        return graph.pruned(graph.outputs)
+
     @functools.cached_property
     def _density_graph(self) -> Graph:
-        with numerics():
-            graph, _ = closures.trace(
-                self._density_at, None, self.point_shape, self.shapes, final=True
-            )
-        return graph.pruned(graph.outputs)
+        return self._final_graph(self._density_at)
+
+    @functools.cached_property
+    def _gradient_graph(self) -> Graph:
+        return self._final_graph(jax.value_and_grad(self._density_at))
 
     def log_densities(self, points: jax.Array, data: Data) -> jax.Array:
         """At each row. On a CPU it is up to three times as quick as `vmap`."""
@@ -105,6 +110,14 @@ class Program:
             return jax.vmap(self._density_at, (0, None))(points, data)
         inputs = [points.astype(self.dtype).T, *data]
         return vectorized.evaluate(self._density_graph, inputs, 1)[0]
+
+    def gradients(self, points: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
+        """The log density at each row, and its gradient."""
+        if self.calls_python:
+            return jax.vmap(jax.value_and_grad(self._density_at), (0, None))(points, data)
+        inputs = [points.astype(self.dtype).T, *data]
+        values, gradients = vectorized.evaluate(self._gradient_graph, inputs, 1)
+        return values, gradients.T
 
     @functools.cached_property
     def undrawable(self) -> tuple[str, ...]:

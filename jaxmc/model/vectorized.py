@@ -8,6 +8,8 @@ likelihood then makes one pass for the residuals, and divides by the scale only 
 """
 
 import collections
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.model.graph import ELEMENTWISE, Graph, Node, apply
+from jaxmc.model.graph import ELEMENTWISE, Graph, Node, apply, through
 from jaxmc.runtime.pytrees import PyTree
 
 REDUCTIONS = {"reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod"}
@@ -32,7 +34,10 @@ INDIFFERENT = {
     "stack",
     *REDUCTIONS,
 }
-KEPT = {"add", "sub", "rsqrt", "select_n"}
+KEPT = {"add", "sub", "rsqrt", "select_n", "dot_general"}
+SQUARES = {"square", "integer_pow"}
+MANY_COPIES = 32  # fewer do not repay a kernel for what is copied
+SHORT_PRODUCT = 8  # terms, up to which writing a product out beats a library call
 
 
 class _Lazy(NamedTuple):
@@ -96,6 +101,32 @@ def _elementwise(node: Node, operands: list[_Lazy], careful: bool, regroup: bool
     return _Lazy(result)
 
 
+def _before_broadcast(operand: _Lazy, shape: tuple[int, ...]) -> _Lazy:
+    """XLA would compute a small operand again for each element that it is broadcast to."""
+    if operand.bulk.shape[-1] > 1 and _size(operand.bulk) * MANY_COPIES < math.prod(shape):
+        return operand._replace(bulk=jax.lax.optimization_barrier(operand.bulk))
+    return operand
+
+
+def _short_product(node: Node, left: jax.Array, right: jax.Array) -> _Lazy:
+    """A matrix times a vector, as a sum that XLA fuses with whatever uses it."""
+    ((left_axis,), (right_axis,)), _ = node.params["dimension_numbers"]
+    pairs = zip(jnp.unstack(left, axis=left_axis), jnp.unstack(right, axis=right_axis), strict=True)
+    return _Lazy(functools.reduce(jnp.add, itertools.starmap(jnp.multiply, pairs)))
+
+
+def _is_short_product(node: Node, graph: Graph) -> bool:
+    if node.name != "dot_general":
+        return False
+    (contracted, _), (batched, _) = node.params["dimension_numbers"]
+    left, right, result = (graph.types[value] for value in node.inputs + node.outputs)
+    return (
+        (len(contracted), len(batched), min(left.ndim, right.ndim)) == (1, 0, 1)
+        and 0 < left.shape[contracted[0]] <= SHORT_PRODUCT
+        and left.dtype == right.dtype == result.dtype
+    )
+
+
 def _with_chains(node: Node, varies: list[bool], rank: int, count: int) -> Node | None:
     """The same operation on arrays with one more axis, if that is simple."""
     name = node.name
@@ -137,9 +168,52 @@ def evaluate(
     `regroup`, factors are taken in another order, which may overflow where the original would not.
     """
     count = inputs[0].shape[-1]
-    known: dict[int, Any] = {v: _lazy(each) for v, each in graph.literals.items()}
-    for index, (value, each) in enumerate(zip(graph.inputs, inputs, strict=True)):
-        known[value] = _Lazy(each) if index < num_batched else _lazy(each)
+    given = [_Lazy(each) if n < num_batched else _lazy(each) for n, each in enumerate(inputs)]
+    outputs = _replay(graph, given, count, careful, regroup)
+    return [
+        jnp.broadcast_to(each.value, (*graph.types[value].shape, count))
+        for value, each in zip(graph.outputs, outputs, strict=True)
+    ]
+
+
+def _scan(node: Node, graph: Graph, operands: list[_Lazy], count: int) -> list[_Lazy]:
+    """The chains stay last inside the loop, where `vmap` would move them to the front."""
+    (body,) = node.bodies
+    first = node.params["num_consts"]
+    rest = first + node.params["num_carry"]
+    varies = through(node, [each.varies for each in operands])
+    widths = [count if flag else 1 for flag in varies]
+
+    def whole(each: _Lazy, shape: tuple[int, ...], width: int) -> jax.Array:
+        return jnp.broadcast_to(each.value, (*shape, width))
+
+    def step(carry: list[jax.Array], row: list[jax.Array]) -> tuple[list[Any], list[Any]]:
+        outputs = _replay(body, [*operands[:first], *map(_Lazy, carry + row)], count)
+        arrays = [*map(whole, outputs, (body.types[v].shape for v in body.outputs), widths)]
+        return arrays[: len(carry)], arrays[len(carry) :]
+
+    shapes = [graph.types[value].shape for value in node.inputs]
+    carry = [*map(whole, operands[first:rest], shapes[first:rest], widths)]
+    row_widths = [count if each.varies else 1 for each in operands[rest:]]
+    rows = [*map(whole, operands[rest:], shapes[rest:], row_widths)]
+    options = {name: node.params[name] for name in ("length", "reverse", "unroll")}
+    last, stacked = jax.lax.scan(step, carry, rows, **options)
+    return [*map(_Lazy, last + stacked)]
+
+
+def _replay(
+    graph: Graph,
+    inputs: Sequence[_Lazy],
+    count: int,
+    careful: frozenset[int] = frozenset(),
+    regroup: bool = False,
+) -> list[_Lazy]:
+    known = {value: _lazy(each) for value, each in graph.literals.items()}
+    known.update(zip(graph.inputs, inputs, strict=True))
+    users = collections.defaultdict(list)
+    for node in graph.nodes:
+        for value in set(node.inputs):
+            users[value].append(node.name)
 
     def full(value: int, chains: bool) -> jax.Array:
         shape = graph.types[value].shape
@@ -153,9 +227,14 @@ def evaluate(
         shape = graph.types[node.outputs[0]].shape
         varies = [each.varies for each in operands]
         if node.name in ELEMENTWISE:
+            operands = [_before_broadcast(each, shape) for each in operands]
             rank = len(shape) + 1  # an operand may be a scalar
             operands = jax.tree.map(lambda a: a.reshape((1,) * (rank - a.ndim) + a.shape), operands)
-            return [_elementwise(node, operands, node.outputs[0] in careful, regroup)]
+            (output,) = node.outputs
+            if node.name == "div" and varies[1] and SQUARES.issuperset(users[output] or [""]):
+                # A standardised residual, which one more rounding cannot harm.
+                return [_Lazy(_elementwise(node, operands, output in careful, True).value)]
+            return [_elementwise(node, operands, output in careful, regroup)]
         if node.name == "reduce_sum":
             return [_sum(operands[0], node.params["axes"], graph.types[node.inputs[0]].shape)]
         if node.name == "broadcast_in_dim":
@@ -163,6 +242,12 @@ def evaluate(
             return [jax.tree.map(lambda part: jnp.expand_dims(part, new), operands[0])]
         if not any(varies):
             return [*map(_lazy, apply(node, [full(v, False) for v in node.inputs]))]
+        if node.name == "scan":
+            return _scan(node, graph, operands, count)
+        if _is_short_product(node, graph):
+            pairs = zip(node.inputs, varies, strict=True)
+            sides = (full(v, True) if flag else full(v, False)[..., None] for v, flag in pairs)
+            return [_short_product(node, *map(jax.lax.optimization_barrier, sides))]
         scatters = node.name.startswith("scatter")
         rank = len(graph.types[node.inputs[2]].shape if scatters else shape)
         if (simple := _with_chains(node, varies, rank, count)) is not None:
@@ -176,15 +261,14 @@ def evaluate(
         mapped = jax.vmap(lambda *each: apply(node, each), axes, -1)
         return [*map(_Lazy, mapped(*map(full, node.inputs, varies)))]
 
-    uses = collections.Counter(value for node in graph.nodes for value in set(node.inputs))
     for node in graph.nodes:
         known.update(zip(node.outputs, results(node), strict=True))
         first = node.outputs[0]
         made = known[node.outputs[0]]
         # XLA would compute a residual again for each of its uses.
-        if node.name in KEPT and uses[first] > 1 and made.varies and _size(made.bulk) > 8:
+        if node.name in KEPT and len(users[first]) > 1 and made.varies and _size(made.bulk) > 8:
             known[first] = made._replace(bulk=jax.lax.optimization_barrier(made.bulk))
-    return [full(value, True) for value in graph.outputs]
+    return [known[value] for value in graph.outputs]
 
 
 def _lazy(shared: PyTree) -> _Lazy:

@@ -17,7 +17,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.runtime.arrays import bookkeeping, choose, namespace, on_host
-from jaxmc.runtime.batching import Plan, in_blocks, map_rows
+from jaxmc.runtime.batching import Plan, by_blocks, map_blocks
 from jaxmc.runtime.control import is_traced, repeat, stage
 from jaxmc.runtime.pytrees import Array, Integer, Record
 
@@ -28,9 +28,9 @@ MAX_TRIALS = 16  # in one line search
 MAX_STALLS = 3  # steps in a row that gain less than rounding could
 
 
-def value_and_gradient(objective: Partial, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-    value, gradient = jax.value_and_grad(objective)(point)
-    return jnp.where(jnp.isfinite(value), value, -jnp.inf), gradient
+def _evaluate(objective: Partial, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    values, gradients = objective(points)
+    return jnp.where(jnp.isfinite(values), values, -jnp.inf), gradients
 
 
 def resolution(value: Array) -> Array:
@@ -164,7 +164,7 @@ def _turn(old: _Runs, tried: Ends, scale: jax.Array | None) -> _Runs:
 def _turns(objective: Partial, runs: _Runs, scale: Array | None, most: int, block: int) -> _Runs:
     def turn(state: tuple[int, _Runs]) -> tuple[int, _Runs]:
         count, runs = state
-        values, gradients = in_blocks(Partial(value_and_gradient, objective), runs.trial.T, block)
+        values, gradients = by_blocks(Partial(_evaluate, objective), runs.trial.T, block)
         return count + 1, _turn(runs, Ends(runs.trial, values, gradients.T), scale)
 
     def going(state: tuple[int, _Runs]) -> jax.Array:
@@ -180,7 +180,10 @@ def _ends(runs: _Runs) -> Ends:
 
 
 def maximize(objective: Partial, starts: Array, plan: Plan, shape: Shape | None = None) -> Ends:
-    """Given the `shape` of one mode, it learns in that mode's coordinates."""
+    """`objective` gives values and gradients for rows of points.
+
+    Given the `shape` of one mode, it learns in that mode's coordinates.
+    """
     scale = None if shape is None else shape.scale_tril
 
     def turns(_: Integer, runs: _Runs) -> _Runs:
@@ -195,7 +198,7 @@ def values_and_gradients(
     """A direct call takes them from the first turn of BFGS, and so compiles the model once."""
     if is_traced(objective, shape, points):
         alone = dataclasses.replace(plan, mesh=None)
-        return map_rows(Partial(value_and_gradient, objective), points, alone)
+        return map_blocks(Partial(_evaluate, objective), points, alone)
     size = len(points)
     padded = np.asarray(points)[np.arange(size + -size % NUM_STARTS) % size]
     ends = [

@@ -57,6 +57,10 @@ def _ratio(
     return log_ratio(target.density_at(point), proposal._log_prob(point))
 
 
+def _with_gradients(objective: Partial, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(jax.value_and_grad(objective))(points)
+
+
 @stage()
 def _tails(stream: Stream, reference: StudentMixture) -> jax.Array:
     return reference._replace(
@@ -107,7 +111,7 @@ def search(stream: Stream, target: Density, proposal: Proposal, reference: Stude
     starts = _starts(pilot, tails, reference)
     # The proposal's density may lack a gradient too.
     if target.program.differentiable and has_gradient(objective, target.program.point_shape):
-        ends = maximize(objective, starts, target.plan).point
+        ends = maximize(Partial(_with_gradients, objective), starts, target.plan).point
     else:
         ratios = functools.partial(map_rows, objective, plan=target.plan)
         scale = filled((target.layout.size,), 0.5)

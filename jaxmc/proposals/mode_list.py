@@ -123,7 +123,11 @@ def record(modes: ModeList, maximum: Maximum) -> ModeList:
         is_mode & modes.settled[slot], xp.minimum(log_mass, mixture.log_masses[slot]), -np.inf
     )
     mixture = new.mixture._replace(log_missed=xp.logaddexp(mixture.log_missed, left_out))
-    return _queue(new._replace(mixture=mixture, num_found=modes.num_found + is_mode))
+    # Runs that ended at the same place need no second look, even if it got no component.
+    squared = xp.sum(component.whiten(mixture.geometry.smooth_part(modes.maxima.point)) ** 2, 1)
+    same = maximum.converged & (squared < 1) & (not mixture.geometry.categorical)
+    maxima = modes.maxima._replace(value=xp.where(same, -np.inf, modes.maxima.value))
+    return _queue(new._replace(mixture=mixture, maxima=maxima, num_found=modes.num_found + is_mode))
 
 
 @bookkeeping()

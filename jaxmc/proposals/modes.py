@@ -109,13 +109,13 @@ def rehearse(target: Density) -> None:
     if target.program.differentiable:
         shape = _begin(Geometry.of(target.layout), False).shape
         origin = np.zeros((1, target.layout.size), float_type())
-        values_and_gradients(Partial(Density.density_at, target), target.plan, shape, origin, 0)
+        values_and_gradients(Partial(Density.gradients, target), target.plan, shape, origin, 0)
 
 
 @driver()
 def find_modes(stream: Stream, target: Density) -> StudentMixture:
     """The mixture has no component if no point of positive density was found."""
-    objective = Partial(Density.density_at, target)
+    objective = Partial(Density.gradients, target)
     smooth = target.program.differentiable
 
     def one_round(index: Integer, search: _Search) -> _Search:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmc.model.density import Density
 from jaxmc.optimize.bfgs import NUM_STARTS
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.runtime.arrays import bookkeeping, namespace
+from jaxmc.runtime.arrays import bookkeeping, namespace, put
 from jaxmc.runtime.pytrees import Array, Record, filled
 from jaxmc.weights.arithmetic import finite_only
 from jaxmc.weights.pareto import largest
@@ -27,19 +27,26 @@ def no_extra_starts(size: int) -> ExtraStarts:
     return ExtraStarts(filled((NUM_EXTRA, size)), filled((NUM_EXTRA,), dtype=bool))
 
 
-@bookkeeping()
-def _rays(modes: StudentMixture, pool: Array, ordered: np.ndarray) -> Array:
+@bookkeeping("positive")
+def _rays(
+    modes: StudentMixture, pool: Array, ordered: np.ndarray, positive: tuple[int, ...]
+) -> Array:
     """Straight to each candidate from the prior, and along each axis as far as any candidate lies.
 
-    Off the axes, the fall in other coordinates can hide a valley in one.
+    Off the axes, the fall in other coordinates can hide a valley in one. The first kind are
+    straight in a positive value, not in its logarithm: a location-scale likelihood then has no
+    valleys, since it is log-concave in (location / scale, 1 / scale), where such a line is one too.
     """
     xp = namespace(modes, pool)
     mode = modes.anchors[xp.argmax(modes.log_masses)]
     offsets = xp.where(xp.isfinite(pool) & ordered, pool - mode, 0)
-    ends = xp.concatenate(
-        [offsets[1::2], xp.diag(xp.min(offsets, axis=0)), xp.diag(xp.max(offsets, axis=0))]
-    )
-    return (mode + ends[:, None] * STATIONS.astype(mode.dtype)[:, None]).reshape(-1, len(mode))
+    shares = STATIONS.astype(mode.dtype)[:, None]
+    ends = offsets[1::2, None]
+    logged = np.array(positive, int)
+    logarithms = xp.logaddexp(xp.log1p(-shares), xp.log(shares) + ends[..., logged])
+    oblique = put(shares * ends, (..., logged), logarithms)
+    axes = xp.concatenate([xp.diag(xp.min(offsets, axis=0)), xp.diag(xp.max(offsets, axis=0))])
+    return (mode + xp.concatenate([oblique, shares * axes[:, None]])).reshape(-1, len(mode))
 
 
 @bookkeeping()
@@ -61,5 +68,7 @@ def _beyond_valleys(points: Array, densities: Array) -> ExtraStarts:
 
 def beyond_valleys(target: Density, modes: StudentMixture, pool: jax.Array) -> ExtraStarts:
     """Starts that a valley parts from the heaviest mode. A log-concave density has none."""
-    points = _rays(modes, pool, ~target.layout.per_coordinate("categorical"))
+    has = target.layout.per_coordinate
+    positive = np.flatnonzero(has("bounded") & ~has("has_edge"))
+    points = _rays(modes, pool, ~has("categorical"), tuple(positive.tolist()))
     return _beyond_valleys(points, target.densities(points))

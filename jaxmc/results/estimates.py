@@ -12,7 +12,7 @@ import numpy as np
 from jaxmc.diagnostics.chains import autocorrelation_time
 from jaxmc.runtime.arrays import bookkeeping, by_columns, namespace, sums_by
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Array, PyTree, Record, as_columns, static
+from jaxmc.runtime.pytrees import Array, PyTree, Record, float_type, length, static
 from jaxmc.weights.arithmetic import finite_peak
 from jaxmc.weights.pareto import fit_tail, is_heavy, largest, tail_length
 
@@ -165,9 +165,8 @@ def worst_ess(latents: Any, design: Design) -> Array:
     weights alone.
     """
     xp = namespace(latents, design)
-    columns = as_columns(latents)
-    weights = design.weights(columns)
-    least = xp.min(by_columns(lambda some: _ess_of_means(some, weights, design), columns, design))
+    weights = design.weights(xp.empty(length(latents), float_type()))
+    least = xp.min(by_columns(lambda some: _ess_of_means(some, weights, design), latents, design))
     overall = 1 / xp.sum(weights**2)
     # Nothing varies when every draw is a copy of one, or when the posterior is a point mass.
     families = weights if design.lineage is None else sums_by(design.lineage, weights, len(weights))

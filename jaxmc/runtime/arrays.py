@@ -16,7 +16,7 @@ from jax.experimental import multihost_utils
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import on_cores, on_cpu
 from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import Array, Index, Integer, PyTree, float_type
+from jaxmc.runtime.pytrees import Array, Index, Integer, PyTree, as_columns, float_type, length
 from jaxmc.runtime.streams import Stream
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -85,14 +85,17 @@ def sums_by(labels: Array, values: Array, count: int) -> Array:
     return sums.T.reshape(count, *values.shape[1:])
 
 
-def by_columns(function: Callable[[Array], Array], columns: Array, *inputs: Any) -> Array:
-    """One value for each column. Each core takes a few at a time, which then stay in its cache."""
-    if is_traced(columns, inputs):
-        return function(columns)
-    step = max(2**15 // len(columns), 1)
-    starts = range(0, columns.shape[1], step)
-    parts = on_cores(lambda start: function(columns[:, start : start + step]), starts)
-    return np.concatenate(list(parts))
+def by_columns(function: Callable[[Array], Array], rows: PyTree, *inputs: Any) -> Array:
+    """One value for each of `as_columns(rows)`.
+
+    Each core takes a few at a time, which then stay in its cache.
+    """
+    if is_traced(rows, inputs):
+        return function(as_columns(rows))
+    step = max(2**15 // length(rows), 1)
+    matrices = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(rows)]
+    groups = [each[:, n : n + step] for each in matrices for n in range(0, each.shape[1], step)]
+    return np.concatenate(list(on_cores(lambda group: function(as_columns(group)), groups)))
 
 
 def logsumexp(values: Array) -> Array:

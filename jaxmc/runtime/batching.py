@@ -106,10 +106,10 @@ def sharded(
 
 
 def in_blocks(function: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree:
-    return _by_blocks(jax.vmap(function), rows, block)
+    return by_blocks(jax.vmap(function), rows, block)
 
 
-def _by_blocks(batched: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree:
+def by_blocks(batched: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree:
     size = length(rows)
     num_blocks = -(-size // block)
     if num_blocks == 1:
@@ -128,7 +128,7 @@ def _by_blocks(batched: Callable[[Any], Any], rows: PyTree, block: int) -> PyTre
 
 @stage("plan")
 def _map_compiled(batched: Callable[..., Any], rows: PyTree, plan: Plan) -> PyTree:
-    return sharded(functools.partial(_by_blocks, block=plan.block), batched, rows, plan.mesh)
+    return sharded(functools.partial(by_blocks, block=plan.block), batched, rows, plan.mesh)
 
 
 @stage("block", tuned=True)

@@ -47,7 +47,8 @@ class Record:
 
 
 def is_traced(*trees: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    kinds = set(map(type, jax.tree_util.tree_leaves(trees)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def select(condition: Array, chosen: T, other: T) -> T:
@@ -105,7 +106,10 @@ def placed(tree: T) -> T:
 def filled(shape: tuple[int, ...] = (), value: Any = 0, dtype: DTypeLike | None = None) -> Array:
     """`jnp.full` for use between stages, where that would be compiled for each shape."""
     scalar = placed(np.asarray(value, jax.dtypes.canonicalize_dtype(dtype or float)))
-    return (jnp if is_traced(scalar) else np).full(shape, scalar)
+    if is_traced(scalar):
+        return jnp.full(shape, scalar)
+    # Zeros cost nothing until they are used.
+    return np.full(shape, scalar) if scalar else np.zeros(shape, scalar.dtype)
 
 
 def unfinished() -> jax.Array:

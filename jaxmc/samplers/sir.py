@@ -67,12 +67,17 @@ def _merge(stream: Stream, old: _Reservoir, batch: Batch, scheme: str) -> _Reser
         * old.running.size
         / (running.mean * running.size)
     )
-    replaced = arrays.uniform(streams.fork(stream, "replacement"), (size,)) > kept_share
-    lineage = estimates.compact(
-        xp.where(replaced, size + chosen, old.lineage), size + len(log_weights)
+    points = xp.take(batch.points, chosen, axis=0)
+    lineage = size + chosen
+    if xp is not np or kept_share != 0:
+        replaced = arrays.uniform(streams.fork(stream, "replacement"), (size,)) > kept_share
+        points = select(replaced, points, old.points)
+        lineage = xp.where(replaced, lineage, old.lineage)
+    lineage = estimates.compact(lineage, size + len(log_weights))
+    present = (running.num_infinite == 0) & (running.top[0] > -np.inf)
+    points = select(
+        present, points, xp.broadcast_to(xp.asarray(np.nan, points.dtype), points.shape)
     )
-    points = select(replaced, xp.take(batch.points, chosen, axis=0), old.points)
-    points *= xp.where(running.num_infinite == 0, 1, np.nan).astype(points.dtype)
     return _Reservoir(points, lineage, running, old.capped | capped)
 
 
@@ -102,7 +107,7 @@ def default_round(num_samples: int, scheme: str = "systematic") -> int:
 
 
 def _empty(target: Target, num_samples: int, round_size: int) -> _State:
-    points = filled((num_samples, target.layout.size), jnp.nan)
+    points = filled((num_samples, target.layout.size))
     lineage = filled((num_samples,), dtype=jnp.int32)
     values = jax.tree.map(
         lambda leaf: filled((num_samples, *leaf.shape), dtype=leaf.dtype),
