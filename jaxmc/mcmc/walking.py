@@ -15,9 +15,10 @@ from jaxmc.proposals.moves import Move
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
-from jaxmc.runtime.batching import in_blocks, sharded
+from jaxmc.runtime.batching import in_blocks
 from jaxmc.runtime.control import is_traced, stage
 from jaxmc.runtime.pytrees import PyTree, Record, static
+from jaxmc.runtime.sharding import sharded
 from jaxmc.runtime.streams import Stream
 
 BLOCK = 32  # steps that share one draw of noise, and one update of the tuning

@@ -12,8 +12,8 @@ from jaxmc.model.density import Density
 from jaxmc.model.recording import Source
 from jaxmc.model.sites import Values
 from jaxmc.runtime import arguments, streams
-from jaxmc.runtime.batching import flat_mesh
 from jaxmc.runtime.pytrees import PyTree, float_type, static, transient
+from jaxmc.runtime.sharding import flat_mesh
 
 
 class Target(Density):

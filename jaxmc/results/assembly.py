@@ -1,10 +1,10 @@
 """The last steps that samplers share: from points and figures to a result with its verdict."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxmc.diagnostics import density_checks, rounding
 from jaxmc.diagnostics.verdicts import Diagnostics, Problem, flags_of
@@ -13,6 +13,7 @@ from jaxmc.model.target import Target
 from jaxmc.results.estimates import Estimate
 from jaxmc.runtime.arrays import bookkeeping, namespace, on_host
 from jaxmc.runtime.pytrees import Array, Record
+from jaxmc.runtime.sharding import take_rows
 from jaxmc.weights.pareto import fit_tail, is_heavy
 from jaxmc.weights.running import RunningWeights
 
@@ -96,10 +97,12 @@ def conclude(
         "log_evidence": report.log_evidence if target.has_evidence else None,
         "diagnostics": report.diagnostics,
         "_flags": report.flags,
-        "target": target._replace(plan=dataclasses.replace(target.plan, mesh=None)),
+        "target": target,
     }
 
 
-def strided(points: Array, count: int = density_checks.NUM_EXAMINED) -> Array:
+def strided(
+    points: Array, count: int = density_checks.NUM_EXAMINED, mesh: Mesh | None = None
+) -> Array:
     """`count` rows from across the whole array."""
-    return points[(np.arange(count) * (len(points) / count)).astype(int)]
+    return take_rows(points, (np.arange(count) * (len(points) / count)).astype(int), mesh)

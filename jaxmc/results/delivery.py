@@ -16,6 +16,7 @@ from jaxmc.results.draws import Draws
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import is_traced, stage
 from jaxmc.runtime.pytrees import as_columns
+from jaxmc.runtime.sharding import spread
 from jaxmc.runtime.streams import Stream
 
 
@@ -50,11 +51,23 @@ def stream_of(latents: Values) -> Stream:
     )
 
 
+def _off_the_plan(result: Result) -> Result:
+    """The draws stay on the mesh, which the target then forgets."""
+    target = result.target
+    if (mesh := target.plan.mesh) is None:
+        return result
+    names = {"samples", "particles", "log_ratios", "_design", "_statistics"} & vars(result).keys()
+    rows = spread({name: getattr(result, name) for name in names}, mesh)
+    plan = dataclasses.replace(target.plan, mesh=None)
+    return result._replace(target=target._replace(plan=plan), **rows)
+
+
 def announce(result: Any) -> Any:
     """Hand a result to the user: as JAX arrays, and with its verdict enforced if it is a single
     concrete one.
     """
     result = result if np.ndim(result._flags) else _with_summed_sites(result)
+    result = _off_the_plan(result)
     if is_traced(result) or np.ndim(result._flags):
         return result
     leaves, structure = jax.tree.flatten(result)

@@ -112,7 +112,7 @@ def centred(columns: Array, weights: Array) -> tuple[Array, Array]:
     """
     xp = namespace(columns, weights)
     counted = weights[:, None] > 0
-    origin = columns[xp.argmax(weights)]
+    (origin,) = columns[xp.argmax(weights, keepdims=True)]  # a slice would gather all shards
     origin = xp.where(xp.isfinite(origin), origin, 0)
 
     def masked(values: Array) -> Array:
@@ -146,30 +146,44 @@ def allow_for_unseen(errors: Any, values: Any, ess: jax.Array) -> PyTree:
     return jax.tree.map(widen, errors, values)
 
 
-def _ess_of_means(columns: Array, weights: Array, design: Design) -> Array:
-    """It is infinite for a column that does not vary, and NaN for one whose mean is."""
+def _ess_of_means(columns: Array, weights: Array, design: Design, shares: Array | None) -> Array:
+    """It is infinite for a column that does not vary, and NaN for one whose mean is.
+
+    `shares` are the weights of each draw's family, if that holds nothing but its copies.
+    """
     xp = namespace(columns, design)
+    size = len(columns)
     value, deviations = centred(columns, weights)
     unit = xp.maximum(xp.max(deviations, axis=0), -xp.min(deviations, axis=0))
     varies = unit > 4 * xp.finfo(columns.dtype).eps * xp.abs(value)
     deviations /= unit
     terms = weights[:, None] * deviations
-    ess = xp.sum(terms * deviations, axis=0) / design.error_of_sum(terms) ** 2
+    if shares is None:
+        ess = xp.sum(terms * deviations, axis=0) / design.error_of_sum(terms) ** 2
+    else:
+        terms *= deviations
+        variance = xp.einsum("i,ij->j", shares, terms) * size / (size - 1 or np.nan)
+        ess = xp.sum(terms, axis=0) / variance
     ess = xp.where(varies, xp.nan_to_num(ess, nan=1), np.inf)
     return xp.where(xp.isnan(value), np.nan, ess)
 
 
-@bookkeeping(bulk=True)
-def worst_ess(latents: Any, design: Design) -> Array:
+@bookkeeping("copies", bulk=True)
+def worst_ess(latents: Any, design: Design, copies: bool = False) -> Array:
     """The least, over the latents, of variance / squared standard error, and at most that of the
-    weights alone.
+    weights alone. With `copies`, draws of one lineage are equal.
     """
     xp = namespace(latents, design)
     weights = design.weights(xp.empty(length(latents), float_type()))
-    least = xp.min(by_columns(lambda some: _ess_of_means(some, weights, design), latents, design))
+    families = weights
+    shares = None if design.num_chains else weights
+    if design.lineage is not None:
+        families = sums_by(design.lineage, weights, len(weights))
+        shares = families[design.lineage] if copies else None
+    each = functools.partial(_ess_of_means, weights=weights, design=design, shares=shares)
+    least = xp.min(by_columns(each, latents, design))
     overall = 1 / xp.sum(weights**2)
     # Nothing varies when every draw is a copy of one, or when the posterior is a point mass.
-    families = weights if design.lineage is None else sums_by(design.lineage, weights, len(weights))
     num_families = 1 / xp.sum(families**2)
     ess = xp.where(least == np.inf, num_families, least)
     # With few families the errors are themselves guesses: each adds one degree of freedom.

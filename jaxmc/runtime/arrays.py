@@ -35,8 +35,16 @@ def _fetched(leaf: Array) -> np.ndarray:
     return np.asarray(leaf)
 
 
+def _all_numpy(leaves: list[Any]) -> bool:
+    """Rebuilding a pytree costs more than most bookkeeping does."""
+    return set(map(type, leaves)) <= {np.ndarray}
+
+
 def on_host(tree: T) -> T:
-    return tree if is_traced(tree) else jax.tree.map(_fetched, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    if _all_numpy(leaves) or is_traced(leaves):
+        return tree
+    return structure.unflatten(map(_fetched, leaves))
 
 
 def bookkeeping(*static_names: str, bulk: bool = False) -> Callable[[F], F]:
@@ -53,17 +61,20 @@ def bookkeeping(*static_names: str, bulk: bool = False) -> Callable[[F], F]:
             if is_traced(given) or (bulk and not on_cpu()):
                 return compiled(*args, **kwargs)
             with np.errstate(all="ignore"):
-                output = function(**statics, **jax.tree.map(_fetched, given))
-                return output if is_traced(output) else jax.tree.map(_as_jax_would, output)
+                return _as_jax_would(function(**statics, **on_host(given)))
 
         return cast(F, run)
 
     return decorate
 
 
-def _as_jax_would(leaf: Array) -> np.ndarray:
-    array = np.asarray(leaf)
-    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+def _as_jax_would(tree: T) -> T:
+    leaves, structure = jax.tree.flatten(tree)
+    if is_traced(leaves):
+        return tree
+    arrays = [*map(np.asarray, leaves)]
+    dtypes = {own: jax.dtypes.canonicalize_dtype(own) for own in {each.dtype for each in arrays}}
+    return structure.unflatten([each.astype(dtypes[each.dtype], copy=False) for each in arrays])
 
 
 def put(array: Array, index: Index, value: Array) -> Array:

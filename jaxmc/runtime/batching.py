@@ -10,13 +10,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxmc.runtime import progress
 from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import Array, Integer, PyTree, float_type, length, take
+from jaxmc.runtime.pytrees import Integer, PyTree, float_type, length, padded, take
+from jaxmc.runtime.sharding import sharded
 
 T = TypeVar("T")
 
@@ -55,56 +56,6 @@ def default_plan(footprint: int, calls_python: bool, has_open_loop: bool) -> Pla
     )
 
 
-def flat_mesh(mesh: Mesh | None) -> Mesh | None:
-    if mesh is None:
-        return None
-    if not isinstance(mesh, Mesh):
-        raise TypeError(
-            "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((2,), ('draws',)), not "
-            f"{mesh!r}."
-        )
-    cached = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
-    if mesh.is_multi_process and on_cpu() and cached:
-        raise ValueError(
-            "CPU processes that load their collectives from JAX's persistent compilation cache can "
-            "wait for ever. Call jax.config.update('jax_enable_compilation_cache', False) first."
-        )
-    return Mesh(mesh.devices.reshape(-1), ("rows",))
-
-
-def _pad(rows: PyTree, size: int, xp: Any = jnp) -> PyTree:
-    """Repeat the last row, which is known to be a safe input."""
-
-    def pad(leaf: Array) -> Array:
-        return (
-            leaf
-            if len(leaf) == size
-            else xp.concatenate([leaf, xp.repeat(leaf[-1:], size - len(leaf), axis=0)])
-        )
-
-    return jax.tree.map(pad, rows)
-
-
-def sharded(
-    function: Callable[[Any, Any], Any], shared: PyTree, rows: PyTree, mesh: Mesh | None
-) -> PyTree:
-    """`function(shared, rows)`, with the rows dealt out to the devices and the output gathered on
-    all of them.
-    """
-    if mesh is None:
-        return function(shared, rows)
-
-    def on_device(shared: PyTree, rows: PyTree) -> PyTree:
-        return jax.lax.all_gather(function(shared, rows), "rows", tiled=True)
-
-    size = length(rows)
-    specs = (PartitionSpec(), PartitionSpec("rows"))
-    spread = jax.shard_map(
-        on_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
-    )
-    return take(spread(shared, _pad(rows, size + -size % mesh.size)), slice(size))
-
-
 def in_blocks(function: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree:
     return by_blocks(jax.vmap(function), rows, block)
 
@@ -118,7 +69,7 @@ def by_blocks(batched: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree
     block = -(-size // num_blocks)
     blocks = jax.tree.map(
         lambda leaf: leaf.reshape(num_blocks, block, *leaf.shape[1:]),
-        _pad(rows, num_blocks * block),
+        padded(rows, num_blocks * block),
     )
     output = jax.lax.map(batched, blocks)
     return jax.tree.map(
@@ -212,7 +163,7 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
 
     def compute(start: int) -> PyTree:
         part = take(rows, slice(start, start + piece))
-        return _map_piece(function, _pad(part, piece, np), length(part), block)
+        return _map_piece(function, padded(part, piece, np), length(part), block)
 
     first = compute(0)
     if is_traced(first):  # the function closes over a traced value

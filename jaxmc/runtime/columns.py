@@ -9,9 +9,10 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from jaxmc.runtime.arrays import namespace, on_host
-from jaxmc.runtime.batching import Plan, on_cores, sharded
+from jaxmc.runtime.batching import Plan, on_cores
 from jaxmc.runtime.control import is_traced, stage
 from jaxmc.runtime.pytrees import Integer, PyTree
+from jaxmc.runtime.sharding import sharded
 
 
 @stage(tuned=True)

@@ -73,6 +73,17 @@ def length(tree: PyTree) -> int:
     return jax.tree.leaves(tree)[0].shape[0]
 
 
+def padded(rows: PyTree, size: int, xp: Any = jnp) -> PyTree:
+    """Repeat the last row, which is known to be a safe input."""
+
+    def pad(leaf: Array) -> Array:
+        if len(leaf) == size:
+            return leaf
+        return xp.concatenate([leaf, xp.repeat(leaf[-1:], size - len(leaf), axis=0)])
+
+    return jax.tree.map(pad, rows)
+
+
 def shapes_of(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
 

@@ -106,7 +106,7 @@ def hmc(
             least_ess=min(4 * verdicts.LEAST_ESS, total / 4),
             num_warmup=num_warmup,
             thinning=thinning,
-            budget=default_budget(total * thinning),
+            budget=float(default_budget(total * thinning)),
             batch_size=batch_size,
         )
         return announce(run_chains(stream, target, engine, given, request)[0])

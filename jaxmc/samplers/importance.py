@@ -22,6 +22,7 @@ from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping
 from jaxmc.runtime.control import driver
 from jaxmc.runtime.pytrees import Array
+from jaxmc.runtime.sharding import take_rows
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
 from jaxmc.weights.arithmetic import drop_nan
@@ -30,14 +31,16 @@ from jaxmc.weights.resampling import choose
 from jaxmc.weights.running import RunningWeights
 
 
-@bookkeeping(bulk=True)
-def _weigh(stream: Stream, batch: Batch, latents: Values) -> tuple[Array, Design, Report, Array]:
+@bookkeeping("mesh", bulk=True)
+def _weigh(
+    stream: Stream, batch: Batch, latents: Values, mesh: Mesh | None
+) -> tuple[Array, Design, Report, Array]:
     size = len(batch.points)
     log_ratios = drop_nan(batch.log_weights)
     design = Design(smooth(log_ratios)[0])
     ess = estimates.worst_ess(latents, design)
     report = assembly.weight_report(RunningWeights.empty(size).add(batch.log_weights), ess)
-    some = batch.points[choose(stream, log_ratios, density_checks.NUM_EXAMINED)]
+    some = take_rows(batch.points, choose(stream, log_ratios, density_checks.NUM_EXAMINED), mesh)
     return (log_ratios, design, report.adding({Problem.LOW_ESS: verdicts.too_few(ess, size)}), some)
 
 
@@ -49,7 +52,8 @@ def _importance(
     batch = propose(streams.fork(stream, "draws"), target, proposal, num_samples)
     values = target.map(Target.values_at, batch.points)
     latents = target.layout.latents_in(values)
-    log_ratios, design, report, some = _weigh(streams.fork(stream, "examined"), batch, latents)
+    own = streams.fork(stream, "examined")
+    log_ratios, design, report, some = _weigh(own, batch, latents, target.plan.mesh)
     report = common.with_coverage(stream, target, report, given, fitted, reach=num_samples)
     return WeightedDraws(
         particles=target.position(values),

@@ -81,10 +81,11 @@ def _report(
     )
 
 
-@stage()
-def _some(points: jax.Array) -> tuple[jax.Array, jax.Array]:
+@stage("mesh")
+def _some(points: jax.Array, mesh: Mesh | None) -> tuple[jax.Array, jax.Array]:
     # An odd number of rows keeps the stride from staying on one of the interleaved chains.
-    return assembly.strided(points), assembly.strided(points, min(len(points), 4 * CHUNK - 1))
+    many = min(len(points), 4 * CHUNK - 1)
+    return assembly.strided(points, mesh=mesh), assembly.strided(points, many, mesh)
 
 
 @driver("request", "with_fit")
@@ -111,7 +112,7 @@ def _walk(
     points = _points(run)
     values = target.map(Target.draw_at, points)
     report = _report(run, points, target, values, request)
-    some, many = _some(points)
+    some, many = _some(points, target.plan.mesh)
     if fitted is None:
         fields = common.conclude(target, report, some, unit_mixture(Geometry.of(target.layout)))
     else:

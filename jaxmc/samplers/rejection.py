@@ -21,7 +21,17 @@ from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import driver, repeat, stage
-from jaxmc.runtime.pytrees import Flag, Integer, Record, Scalar, filled, float_type, unfinished
+from jaxmc.runtime.pytrees import (
+    Flag,
+    Integer,
+    Record,
+    Scalar,
+    filled,
+    float_type,
+    select,
+    unfinished,
+)
+from jaxmc.runtime.sharding import take_rows
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
 from jaxmc.weights.arithmetic import finite_only
@@ -51,9 +61,15 @@ class _State(Record):
     done: jax.Array
 
 
-@stage("estimated", "may_give_up")
+@stage("estimated", "may_give_up", "mesh")
 def _sift(
-    stream: Stream, old: _State, batch: Batch, budget: Scalar, estimated: bool, may_give_up: bool
+    stream: Stream,
+    old: _State,
+    batch: Batch,
+    budget: Scalar,
+    estimated: bool,
+    may_give_up: bool,
+    mesh: Mesh | None,
 ) -> _State:
     size = jnp.minimum(len(batch.points), budget - old.running.count)
     wanted = len(old.points)
@@ -69,9 +85,10 @@ def _sift(
     log_bound = jnp.where(estimated & (violations > 0), jnp.max(ratios) + RAISE_BY, old.log_bound)
     heights = jnp.concatenate([old.heights, ratios - streams.log_uniform(stream, ratios.shape)])
     kept, count = first_true((heights >= log_bound) & (heights > -jnp.inf), wanted)
-    points = (
-        jnp.concatenate([old.points, batch.points]).at[kept].get(mode="fill", fill_value=jnp.nan)
-    )
+    # Raising the bound may drop old draws, and move the rest up.
+    earlier = take_rows(old.points, jnp.minimum(kept, wanted - 1), mesh)
+    later = take_rows(batch.points, jnp.clip(kept - wanted, 0, len(ratios) - 1), mesh)
+    points = select(kept < len(heights), select(kept < wanted, earlier, later), jnp.nan)
     running = old.running.add(batch.log_weights, size)
     # Even at the top of its confidence range, the acceptance rate would not finish within the
     # budget.
@@ -86,8 +103,10 @@ def _sift(
     return _State(points, heights, log_bound, count, old.num_violations + violations, running, done)
 
 
-@stage("estimated")
-def _report(state: _State, unbounded: Flag, estimated: bool) -> tuple[Report, jax.Array]:
+@stage("estimated", "mesh")
+def _report(
+    state: _State, unbounded: Flag, estimated: bool, mesh: Mesh | None
+) -> tuple[Report, jax.Array]:
     running = state.running
     accepted = state.num_accepted.astype(float_type())
     rate = accepted / running.size
@@ -107,7 +126,7 @@ def _report(state: _State, unbounded: Flag, estimated: bool) -> tuple[Report, ja
     )
     evidence = Estimate(state.log_bound + jnp.log(rate), jnp.sqrt((1 - rate) / accepted))
     report = Report(jnp.minimum(accepted, len(state.points)), flags_of(problems), figures, evidence)
-    return report, assembly.strided(state.points)
+    return report, assembly.strided(state.points, mesh=mesh)
 
 
 @driver("num_samples", "max_proposals")
@@ -145,6 +164,7 @@ def _rejection(
             budget,
             estimated,
             max_proposals is None,
+            target.plan.mesh,
         )
 
     draws = streams.fork(stream, "draws")
@@ -161,7 +181,7 @@ def _rejection(
         unfinished(),
     )
     state = repeat(one_round, empty, -(-budget // size), "rejection rounds")
-    report, some = _report(state, unbounded, estimated)
+    report, some = _report(state, unbounded, estimated, target.plan.mesh)
     report = common.with_coverage(
         stream, target, report, given, fitted, log_ceiling=state.log_bound
     )

@@ -28,6 +28,7 @@ from jaxmc.runtime.arrays import bookkeeping, namespace
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import driver, repeat
 from jaxmc.runtime.pytrees import Array, Integer, Record, filled, select, unfinished
+from jaxmc.runtime.sharding import take_rows
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
 from jaxmc.weights.arithmetic import finite_only
@@ -51,8 +52,10 @@ class _State(Record):
     done: jax.Array
 
 
-@bookkeeping("scheme", bulk=True)
-def _merge(stream: Stream, old: _Reservoir, batch: Batch, scheme: str) -> _Reservoir:
+@bookkeeping("scheme", "mesh", bulk=True)
+def _merge(
+    stream: Stream, old: _Reservoir, batch: Batch, scheme: str, mesh: Mesh | None
+) -> _Reservoir:
     """Each place takes one of this round's resampled draws, with the round's share of all the
     weight so far.
     """
@@ -67,7 +70,7 @@ def _merge(stream: Stream, old: _Reservoir, batch: Batch, scheme: str) -> _Reser
         * old.running.size
         / (running.mean * running.size)
     )
-    points = xp.take(batch.points, chosen, axis=0)
+    points = take_rows(batch.points, chosen, mesh)
     lineage = size + chosen
     if xp is not np or kept_share != 0:
         replaced = arrays.uniform(streams.fork(stream, "replacement"), (size,)) > kept_share
@@ -83,18 +86,20 @@ def _merge(stream: Stream, old: _Reservoir, batch: Batch, scheme: str) -> _Reser
 
 @bookkeeping(bulk=True)
 def _assess(lineage: Array, latents: Values, running: RunningWeights) -> tuple[Array, Array]:
-    ess = estimates.worst_ess(latents, Design(lineage=lineage))
+    ess = estimates.worst_ess(latents, Design(lineage=lineage), copies=True)
     return ess, (ess >= len(lineage) / 2) | (running.num_infinite > 0)
 
 
-@bookkeeping("adaptive", bulk=True)
-def _report(reservoir: _Reservoir, ess: Array, adaptive: bool) -> tuple[Report, Array]:
+@bookkeeping("adaptive", "mesh", bulk=True)
+def _report(
+    reservoir: _Reservoir, ess: Array, adaptive: bool, mesh: Mesh | None
+) -> tuple[Report, Array]:
     size = len(reservoir.points)
     short = ~(ess >= size / 2) if adaptive else verdicts.too_few(ess, size)
     report = assembly.weight_report(reservoir.running, ess).adding(
         {Problem.LOW_ESS: short, Problem.CAPPED: reservoir.capped}
     )
-    return report, assembly.strided(reservoir.points)
+    return report, assembly.strided(reservoir.points, mesh=mesh)
 
 
 def default_round(num_samples: int, scheme: str = "systematic") -> int:
@@ -135,7 +140,8 @@ def resample_in_rounds(
 ) -> Draws:
     def one_round(index: Integer, state: _State) -> _State:
         batch = propose(streams.fork(draws, "proposals", index), target, proposal, round_size)
-        reservoir = _merge(streams.fork(draws, "merging", index), state.reservoir, batch, scheme)
+        own = streams.fork(draws, "merging", index)
+        reservoir = _merge(own, state.reservoir, batch, scheme, target.plan.mesh)
         values = target.map(Target.draw_at, reservoir.points)
         return _State(
             reservoir,
@@ -146,7 +152,7 @@ def resample_in_rounds(
     draws = streams.fork(stream, "draws")
     empty = _empty(target, num_samples, round_size)
     state = repeat(one_round, empty, max_rounds, "resampling" if max_rounds > 1 else None)
-    report, some = _report(state.reservoir, state.ess, adaptive)
+    report, some = _report(state.reservoir, state.ess, adaptive, target.plan.mesh)
     report = common.with_coverage(
         stream, target, report, given, fitted, reach=report.diagnostics.num_proposals
     )

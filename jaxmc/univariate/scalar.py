@@ -21,9 +21,10 @@ from jaxmc.results.estimates import Design, Estimate
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, namespace
-from jaxmc.runtime.batching import CHUNK, in_blocks, on_cores, sharded
+from jaxmc.runtime.batching import CHUNK, in_blocks, on_cores
 from jaxmc.runtime.control import is_traced
 from jaxmc.runtime.pytrees import PyTree, Record, length, take
+from jaxmc.runtime.sharding import sharded
 from jaxmc.runtime.streams import Stream
 
 PIECE = 2**22  # draws; more would hold more memory, and fewer would repeat the set-up more often
