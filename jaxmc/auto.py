@@ -18,7 +18,7 @@ from jaxmc.results.delivery import announce
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
-from jaxmc.runtime.control import driver, is_traced
+from jaxmc.runtime.control import is_traced
 from jaxmc.runtime.pytrees import Array
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common, hmc, smc
@@ -51,12 +51,6 @@ def _resample(stream: Stream, target: Target, fitted: Fit, num_samples: int, bud
     return resample_in_rounds(
         stream, target, fitted.mixture, fitted.mixture, None, num_samples, size, rounds
     )
-
-
-@driver("num_samples", "budget")
-def _fit_and_resample(stream: Stream, target: Target, num_samples: int, budget: int) -> Draws:
-    fitted = common.fit(stream, target)
-    return _resample(stream, target, fitted, num_samples, budget)
 
 
 def _chains(
@@ -307,4 +301,4 @@ def sample(
             return _direct(stream, target, num_samples, budget, batch_size)
         if common.suits_chains(target):
             return announce(_chains(stream, target, num_samples, budget, batch_size)[0])
-        return announce(_fit_and_resample(stream, target, num_samples, budget))
+        return announce(_resample(stream, target, common.fit(stream, target), num_samples, budget))

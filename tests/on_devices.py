@@ -2,6 +2,7 @@
 of two processes.
 """
 
+import functools
 import json
 import sys
 
@@ -21,34 +22,49 @@ if len(sys.argv) > 1:
 else:
     jax.config.update("jax_num_cpu_devices", 3)
 
+import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC
-from support import N, Y, chain_ess, conjugate, key, model
+from scipy import stats
+from support import N, Y, assert_moments, chain_ess, conjugate, key, model
 
 import jaxmc
+from jaxmc.runtime.sharding import flat_mesh, take_rows
 
 mesh, figures = jax.make_mesh((jax.device_count(),), ("anything",)), {}
 assert mesh.size > 1
+SIZE = N - N % mesh.size
 others = ["hmc", "sir", "rejection", "smc", "adaptive_rejection", "inverse_transform"]
 for name in ["importance", "metropolis"] + others * (jax.process_count() == 1):
     result = getattr(jaxmc, name)(
-        key(), conjugate(), 100 if name == "hmc" else N, mesh=mesh
+        key(), conjugate(), 100 if name == "hmc" else SIZE, mesh=mesh
     ).check()
     draws = result.particles if name == "importance" else result.samples
-    # The chains of hmc come back through the host, which adapts them.
-    assert len(draws["mu"].sharding.device_set) == (1 if name == "hmc" else mesh.size)
+    shards = mesh.size if jax.process_count() == 1 else 1
+    assert {len(each.data) * shards for each in draws["mu"].addressable_shards} == {
+        len(draws["mu"])
+    }
     mean, error = result.expectation(lambda draw: draw["mu"])
     figures[name] = float(mean), float(error), [float(part) for part in result.log_evidence or ()]
 if jax.process_count() == 1:
     # Random numbers belong to chunks of draws, and not to devices.
     assert (
         abs(
-            jaxmc.importance(key(), conjugate(), N).expectation().value["mu"]
+            jaxmc.importance(key(), conjugate(), SIZE).expectation().value["mu"]
             - figures["importance"][0]
         )
         < 1e-4
     )
+    rows, indices = np.arange(22).reshape(11, 2), np.array([10, 0, 3, 3, 7, 9, 4])
+    taken = jax.jit(functools.partial(take_rows, mesh=flat_mesh(mesh)))(rows, indices)
+    np.testing.assert_array_equal(taken, rows[indices])
+    # Compiled whole, as on a GPU, no device ever holds all of the draws.
+    bowl, many = jaxmc.from_log_density(lambda x: -x @ x / 2, np.zeros(7)), 3 * 2**15
+    whole = jax.jit(lambda key: jaxmc.sir(key, bowl, many, mesh=mesh)).lower(key()).compile()
+    assert "f32[32768,7]" in whole.as_text() and f"f32[{many},7]" not in whole.as_text()
+    result = whole(key()).check()
+    assert_moments(result.samples[:, 0], stats.norm(), result.ess)
     tail = jaxmc.truncated(key(), dist.Normal(), N, low=30.0, mesh=mesh).samples
     assert abs(tail - jaxmc.truncated(key(), dist.Normal(), N, low=30.0).samples).max() < 1e-4
     mcmc = MCMC(

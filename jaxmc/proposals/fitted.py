@@ -1,9 +1,14 @@
 """The proposals that users can have fitted to a target: `fit` and `laplace`."""
 
+import weakref
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
+from jaxmc.model.density import Density
 from jaxmc.model.target import Target, prepared
 from jaxmc.proposals import flow as flows
 from jaxmc.proposals.base import Proposal
@@ -14,7 +19,30 @@ from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.control import is_traced, stage
 from jaxmc.runtime.errors import SamplingError
-from jaxmc.runtime.pytrees import Scalar, float_type
+from jaxmc.runtime.pytrees import Array, Scalar, float_type
+
+# What each mixture from `fit` was fitted to. A copy is unknown here, and is checked like any other.
+_origins: "weakref.WeakKeyDictionary[Any, Density]" = weakref.WeakKeyDictionary()
+
+
+def _mixture_of(proposal: Proposal | None) -> Any:
+    return proposal.mixture if isinstance(proposal, flows.Flow) else proposal
+
+
+def _same(left: Array, right: Array) -> bool:
+    if left is right or is_traced(left, right):
+        return left is right
+    return np.array_equal(left, right, equal_nan=True)
+
+
+def own_fit(proposal: Proposal | None, target: Density) -> StudentMixture | None:
+    """A copy of the mixture within `proposal`, if `fit` made that for this very model and data."""
+    mixture = _mixture_of(proposal)
+    origin = _origins.get(mixture) if isinstance(mixture, StudentMixture) else None
+    if origin is None or origin.program is not target.program:
+        return None
+    same = all(map(_same, jax.tree.leaves(origin), jax.tree.leaves(target)))
+    return mixture._replace() if same else None
 
 
 def require_mode(mixture: StudentMixture, target: Target) -> None:
@@ -36,7 +64,7 @@ def fit(
     Modes come from 16 starts of BFGS, or of an evolution strategy if there is no gradient. Each
     round then draws from the mixture and matches its masses, means and covariances to the tempered
     weighted draws. A tenth of every component has wider scales and 4 degrees of freedom, to bound
-    the weights.
+    the weights. A sampler that is given the result, for the same model and data, skips its own fit.
 
     Args:
         key: A PRNG key.
@@ -68,7 +96,11 @@ def fit(
     with bars.shown(progress):
         fitted = fit_mixture(streams.fork(stream, "fit"), target)
         require_mode(fitted.mixture, target)
-        return jax.device_put(strengthen(streams.fork(stream, "flow"), target, fitted, flow))
+        proposal = jax.device_put(strengthen(streams.fork(stream, "flow"), target, fitted, flow))
+    _origins[_mixture_of(proposal)] = Density(
+        target.data, target.guess, target.program, target.plan
+    )
+    return proposal
 
 
 @stage("df")

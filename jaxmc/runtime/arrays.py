@@ -44,7 +44,7 @@ def on_host(tree: T) -> T:
     leaves, structure = jax.tree.flatten(tree)
     if _all_numpy(leaves) or is_traced(leaves):
         return tree
-    return structure.unflatten(map(_fetched, leaves))
+    return jax.tree.unflatten(structure, map(_fetched, leaves))
 
 
 def bookkeeping(*static_names: str, bulk: bool = False) -> Callable[[F], F]:
@@ -74,7 +74,9 @@ def _as_jax_would(tree: T) -> T:
         return tree
     arrays = [*map(np.asarray, leaves)]
     dtypes = {own: jax.dtypes.canonicalize_dtype(own) for own in {each.dtype for each in arrays}}
-    return structure.unflatten([each.astype(dtypes[each.dtype], copy=False) for each in arrays])
+    return jax.tree.unflatten(
+        structure, [each.astype(dtypes[each.dtype], copy=False) for each in arrays]
+    )
 
 
 def put(array: Array, index: Index, value: Array) -> Array:

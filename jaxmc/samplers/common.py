@@ -10,6 +10,7 @@ from jaxmc.diagnostics import density_checks
 from jaxmc.model import precision
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal, log_probs
+from jaxmc.proposals.fitted import own_fit
 from jaxmc.proposals.fitting import Fit, fit_mixture, strengthen
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import assembly, cross_checks
@@ -33,7 +34,10 @@ def suits_chains(target: Target) -> bool:
 
 
 def fit(stream: Stream, target: Target) -> Fit:
-    """The fit of a run, beside which a first one compiles the check in float64."""
+    """The fit of a run, beside which a first one compiles the check in float64.
+
+    It is called outside each sampler's driver, so that under `vmap` they share its compiled code.
+    """
     check = None
     if not is_traced(stream) and target.first_use("float64 check"):
         origin = np.zeros((1, target.layout.size), target.program.dtype)
@@ -42,13 +46,17 @@ def fit(stream: Stream, target: Target) -> Fit:
         return fit_mixture(streams.fork(stream, "fit"), target)
 
 
+def reference(stream: Stream, target: Target, given: Proposal | None) -> StudentMixture:
+    """A fit, to look for mass that `given` misses. It is made only if that is not one already."""
+    return own_fit(given, target) or fit(stream, target).mixture
+
+
 def proposal_and_fit(
     stream: Stream, target: Target, given: Proposal | None
 ) -> tuple[Proposal, StudentMixture]:
-    """The fit is made even for a given proposal, which it then checks."""
-    fitted = fit(stream, target)
     if given is not None:
-        return given, fitted.mixture
+        return given, reference(stream, target, given)
+    fitted = fit(stream, target)
     return strengthen(streams.fork(stream, "flow"), target, fitted), fitted.mixture
 
 

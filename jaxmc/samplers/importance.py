@@ -12,6 +12,7 @@ from jaxmc.model.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.resolving import resolve
+from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import assembly, estimates
 from jaxmc.results.assembly import Report
 from jaxmc.results.delivery import announce
@@ -46,9 +47,14 @@ def _weigh(
 
 @driver("num_samples", "normalized")
 def _importance(
-    stream: Stream, target: Target, given: Proposal | None, num_samples: int, normalized: bool
+    stream: Stream,
+    target: Target,
+    given: Proposal | None,
+    proposal: Proposal,
+    fitted: StudentMixture,
+    num_samples: int,
+    normalized: bool,
 ) -> WeightedDraws:
-    proposal, fitted = common.proposal_and_fit(stream, target, given)
     batch = propose(streams.fork(stream, "draws"), target, proposal, num_samples)
     values = target.map(Target.values_at, batch.points)
     latents = target.layout.latents_in(values)
@@ -107,7 +113,9 @@ def importance(
         3e-07
     """
     stream, target, num_samples = requests.begin(key, target, num_samples, batch_size, mesh)
+    given = resolve(proposal, target)
     with bars.shown(progress):
+        chosen, fitted = common.proposal_and_fit(stream, target, given)
         return announce(
-            _importance(stream, target, resolve(proposal, target), num_samples, bool(normalized))
+            _importance(stream, target, given, chosen, fitted, num_samples, bool(normalized))
         )

@@ -14,6 +14,7 @@ from jaxmc.model.closures import Closure
 from jaxmc.model.target import Target, prepared
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.resolving import resolve
+from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import assembly, estimates, integrands
 from jaxmc.results.base import problems_of
 from jaxmc.results.estimates import Estimate
@@ -129,6 +130,8 @@ def _integrate(
     stream: Stream,
     target: Target,
     given: Proposal | None,
+    proposal: Proposal,
+    fitted: StudentMixture,
     f: Closure | None,
     total: int,
     normalized: bool,
@@ -140,7 +143,6 @@ def _integrate(
     width = sum(leaf.size for leaf in jax.tree.leaves(like))
     size = min(total, max(CHUNK, ROUND // -(-max(width, target.layout.size) // 32)))
     draws = streams.fork(stream, "draws")
-    proposal, fitted = common.proposal_and_fit(stream, target, given)
 
     def one_round(index: Integer, state: _Sums) -> _Sums:
         batch = propose(streams.fork(draws, index), target, proposal, size)
@@ -210,8 +212,9 @@ def integrate(
     like = target.position(target.program.anatomy.outputs)
     traced = None if f is None else integrands.checked(f, like)
     with bars.shown(progress):
+        chosen, fitted = common.proposal_and_fit(stream, target, given)
         estimate, flags, diagnostics = _integrate(
-            stream, target, given, traced, total, bool(normalized and f)
+            stream, target, given, chosen, fitted, traced, total, bool(normalized and f)
         )
     if not is_traced(flags) and flags:
         problems = problems_of(int(flags), diagnostics, diagnostics.weight_ess, target)

@@ -88,7 +88,7 @@ def _some(points: jax.Array, mesh: Mesh | None) -> tuple[jax.Array, jax.Array]:
     return assembly.strided(points, mesh=mesh), assembly.strided(points, many, mesh)
 
 
-@driver("request", "with_fit")
+@driver("request")
 def _walk(
     stream: Stream,
     target: Target,
@@ -96,12 +96,9 @@ def _walk(
     blocks: Blocks | None,
     starts: Chain | None,
     request: Request,
-    with_fit: bool,
+    fitted: StudentMixture | None,
 ) -> Draws:
     count = request.num_chains
-    fitted = None
-    if with_fit:
-        fitted = common.fit(stream, target).mixture
     if starts is None:
         assert fitted is not None
         starts = dispersed_starts(streams.fork(stream, "starts"), target, fitted, count)
@@ -222,4 +219,6 @@ def metropolis(
         if starts is None and not with_fit:
             starts = unfitted_starts(streams.fork(stream, "starts"), target, num_chains)
         blocks = discrete_blocks(target) if move is None else None
-        return announce(_walk(stream, target, move, blocks, starts, request, with_fit))
+        given = move.proposal if isinstance(move, Independent) else None
+        fitted = common.reference(stream, target, given) if with_fit else None
+        return announce(_walk(stream, target, move, blocks, starts, request, fitted))

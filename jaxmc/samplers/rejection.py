@@ -12,6 +12,7 @@ from jaxmc.model.target import Target
 from jaxmc.proposals import bounds
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.resolving import resolve
+from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import assembly
 from jaxmc.results.assembly import Report
 from jaxmc.results.delivery import announce
@@ -88,7 +89,9 @@ def _sift(
     # Raising the bound may drop old draws, and move the rest up.
     earlier = take_rows(old.points, jnp.minimum(kept, wanted - 1), mesh)
     later = take_rows(batch.points, jnp.clip(kept - wanted, 0, len(ratios) - 1), mesh)
-    points = select(kept < len(heights), select(kept < wanted, earlier, later), jnp.nan)
+    points = jnp.where(
+        (kept < len(heights))[:, None], select(kept < wanted, earlier, later), jnp.nan
+    )
     running = old.running.add(batch.log_weights, size)
     # Even at the top of its confidence range, the acceptance rate would not finish within the
     # budget.
@@ -134,11 +137,11 @@ def _rejection(
     stream: Stream,
     target: Target,
     given: Proposal | None,
+    fitted: StudentMixture,
     log_bound: Any,
     num_samples: int,
     max_proposals: int | None,
 ) -> Draws:
-    fitted = common.fit(stream, target).mixture
     tuning = streams.fork(stream, "bound")
     estimated = log_bound is None
     proposal = given
@@ -245,9 +248,9 @@ def rejection(
         log_bound = arguments.scalar("log_bound", log_bound)
     if max_proposals is not None:
         max_proposals = arguments.count("max_proposals", max_proposals)
+    given = resolve(proposal, target)
     with bars.shown(progress):
+        fitted = common.reference(stream, target, given)
         return announce(
-            _rejection(
-                stream, target, resolve(proposal, target), log_bound, num_samples, max_proposals
-            )
+            _rejection(stream, target, given, fitted, log_bound, num_samples, max_proposals)
         )

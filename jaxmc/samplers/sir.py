@@ -126,6 +126,7 @@ def _empty(target: Target, num_samples: int, round_size: int) -> _State:
     )
 
 
+@driver("num_samples", "round_size", "max_rounds", "scheme", "adaptive")
 def resample_in_rounds(
     stream: Stream,
     target: Target,
@@ -162,32 +163,6 @@ def resample_in_rounds(
         _design=design,
         method="sir",
         **common.conclude(target, report, some, fitted),
-    )
-
-
-@driver("num_samples", "num_proposals", "scheme")
-def _sir(
-    stream: Stream,
-    target: Target,
-    given: Proposal | None,
-    num_samples: int,
-    num_proposals: int | None,
-    scheme: str,
-) -> Draws:
-    proposal, fitted = common.proposal_and_fit(stream, target, given)
-    size = num_proposals or default_round(num_samples, scheme)
-    rounds = 1 if num_proposals else min(MAX_ROUNDS, arguments.LARGEST_COUNT // size)
-    return resample_in_rounds(
-        stream,
-        target,
-        proposal,
-        fitted,
-        given,
-        num_samples,
-        size,
-        rounds,
-        scheme,
-        not num_proposals,
     )
 
 
@@ -234,7 +209,10 @@ def sir(
         num_proposals = arguments.count("num_proposals", num_proposals)
         requests.require_room("num_proposals", target, num_proposals)
     check_scheme(scheme, num_samples, num_proposals or num_samples)
+    given = resolve(proposal, target)
+    size = num_proposals or default_round(num_samples, scheme)
+    rounds = 1 if num_proposals else min(MAX_ROUNDS, arguments.LARGEST_COUNT // size)
     with bars.shown(progress):
-        return announce(
-            _sir(stream, target, resolve(proposal, target), num_samples, num_proposals, scheme)
-        )
+        chosen, fitted = common.proposal_and_fit(stream, target, given)
+        options = num_samples, size, rounds, scheme, not num_proposals
+        return announce(resample_in_rounds(stream, target, chosen, fitted, given, *options))

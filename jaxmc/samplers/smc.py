@@ -232,15 +232,12 @@ def _smc(
     stream: Stream,
     target: Target,
     given: Proposal | None,
+    fitted: StudentMixture,
     blocks: Blocks | None,
     num_samples: int,
     num_particles: int,
     most_moves: int,
 ) -> Draws:
-    if common.is_large(target) and given is None and starts_from_prior(target):
-        fitted = placeholder(target)
-    else:
-        fitted = common.fit(stream, target).mixture
     base = natural_base(target, fitted) if given is None else given
     return temper(stream, target, base, fitted, blocks, num_samples, num_particles, most_moves)
 
@@ -299,4 +296,8 @@ def smc(
     from_prior = starts_from_prior(target) if given is None else isinstance(given, Prior)
     blocks = blocks_for(target, from_prior)
     with bars.shown(progress):
-        return announce(_smc(stream, target, given, blocks, num_samples, count + count % 2, most))
+        unfitted = common.is_large(target) and given is None and from_prior
+        fitted = placeholder(target) if unfitted else common.reference(stream, target, given)
+        return announce(
+            _smc(stream, target, given, fitted, blocks, num_samples, count + count % 2, most)
+        )

@@ -56,6 +56,10 @@ OPERATIONS = [
     lambda x: jnp.fft.fft(x).real,
     lambda x: x + jnp.log(jnp.zeros((0, 6)) - x**2).sum(axis=0),
     lambda x: jax.nn.softmax(x.reshape(2, 3)).ravel(),
+    lambda x: (x.reshape(2, 3) @ MATRIX[0]).repeat(3),
+    lambda x: jnp.tile(x[:2] @ x.reshape(2, 3), 2),
+    lambda x: jnp.tile((x[:3] / (2 + jnp.sin(x[5]))) ** 2, 2),
+    lambda x: jax.lax.scan(lambda n, new: (n + 1, new * jnp.asarray(INDEX + 1)[n]), 0, x)[1],
     # For the last two the analysis claims more than there is.
     lambda x: jnp.cumsum(x.reshape(2, 3), axis=1).ravel(),
     lambda x: x.at[1].set(x[4]),

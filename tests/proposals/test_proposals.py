@@ -18,14 +18,17 @@ from support import (
     assert_moments,
     conjugate,
     density_of,
+    equally_weighted,
     flat,
     key,
+    moment_ess,
     quietly,
     says,
     whatever_comes,
 )
 
 import jaxmc
+from jaxmc.samplers import common
 from jaxmc.weights.resampling import SCHEMES
 
 
@@ -67,6 +70,36 @@ def test_a_proposal_that_misses_a_mode_is_flagged():
         jaxmc.importance, key(), density_of(two_modes), N, proposal=dist.Normal(-6.0, 1.2)
     )
     assert result.diagnostics.pareto_k < 0.5 and says(result, "every mode")
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    """The fits that samplers make for themselves."""
+    made, fit = [], common.fit
+    monkeypatch.setattr(common, "fit", lambda *args: (made.append(1), fit(*args))[1])
+    return made
+
+
+@pytest.mark.parametrize(
+    "sampler", [jaxmc.importance, jaxmc.sir, jaxmc.rejection, jaxmc.metropolis, jaxmc.smc]
+)
+def test_a_fitted_proposal_is_not_fitted_again(sampler, fits):
+    result = sampler(key(1), normal(), N, proposal=jaxmc.proposals.fit(key(), normal()))
+    assert not fits
+    draws = equally_weighted(result)
+    assert_moments(draws.samples, stats.norm(1, 0.5), moment_ess(draws))
+
+
+def test_a_proposal_fitted_to_other_data_is_checked(fits):
+    def two_modes(share):
+        weights = dist.Categorical(np.array([1 - share, share]))
+        return density_of(dist.MixtureSameFamily(weights, dist.Normal(np.array([-6.0, 6.0]))))
+
+    old, new = two_modes(1e-30), two_modes(0.3)
+    assert old.program is new.program
+    kept = jaxmc.proposals.fit(key(), old)
+    result = whatever_comes(jaxmc.importance, key(), new, N, proposal=kept)
+    assert len(fits) == 1 and not result.reliable
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

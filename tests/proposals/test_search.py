@@ -12,6 +12,7 @@ from scipy import special, stats
 from support import N, assert_chance, key
 
 import jaxmc
+from jaxmc.proposals import modes
 from jaxmc.runtime.control import branch
 
 # The optimiser alone misses the far root in two searches of three, so it would pass eight keys once
@@ -63,6 +64,30 @@ def mass_of_the_far_root():
 def test_a_root_in_the_prior_s_tail(problem):
     for seed in SEEDS:
         result = jaxmc.sir(key(seed), jaxmc.from_numpyro(*problem), N)
+        assert_chance(result.samples["x"] > 4, mass_of_the_far_root(), result.ess)
+
+
+def test_a_regression_takes_one_round(monkeypatch):
+    def regression(design, y):
+        beta = numpyro.sample("beta", dist.Normal(0, 5).expand([design.shape[1]]))
+        sigma = numpyro.sample("sigma", dist.HalfNormal(2))
+        numpyro.sample("y", dist.Normal(design @ beta, sigma), obs=y)
+
+    rounds, maximize = [], modes.maximize
+    monkeypatch.setattr(modes, "maximize", lambda *args: (rounds.append(1), maximize(*args))[1])
+    for seed in SEEDS:
+        jaxmc.proposals.laplace(key(seed), jaxmc.from_numpyro(regression, *regression_data()))
+    assert len(rounds) == len(SEEDS)
+
+
+@pytest.mark.slow
+def test_a_root_in_the_tail_of_a_positive_prior():
+    def positive_roots():
+        x = numpyro.sample("x", dist.HalfNormal(3))
+        numpyro.sample("gap", dist.Normal((x - 1) * (x - 7), 0.3), obs=0.0)
+
+    for seed in SEEDS:
+        result = jaxmc.sir(key(seed), jaxmc.from_numpyro(positive_roots), N)
         assert_chance(result.samples["x"] > 4, mass_of_the_far_root(), result.ess)
 
 
