@@ -29,7 +29,6 @@ from jaxmc.samplers.sir import MAX_ROUNDS, default_round, resample_in_rounds
 from jaxmc.samplers.starting_points import dispersed_starts, nearby_starts, num_starting_modes
 
 LEAST_ROWS = 60  # of each chain, for R-hat to mean something however few draws are wanted
-ONE_ROUND_EFFICIENCY = 0.55  # below it, a round's ESS is under half of the draws that are wanted
 LEAST_MOVES = 20  # a particle, below which tempering is not worth starting
 LEAST_FOR_CHAINS = 200_000  # evaluations, about those of a warm-up
 # No other sampler can mend these, but more digits may.
@@ -45,8 +44,6 @@ FINAL = ARITHMETIC | Problem.IMPROPER
 
 def _resample(stream: Stream, target: Target, fitted: Fit, num_samples: int, budget: int) -> Draws:
     size = default_round(num_samples)
-    if not is_traced(fitted) and POOR_EFFICIENCY <= fitted.efficiency < ONE_ROUND_EFFICIENCY:
-        size *= 2  # resampling twice as many once is quicker, and less noisy, than merging rounds
     rounds = min(MAX_ROUNDS, max(1, budget // size))
     return resample_in_rounds(
         stream, target, fitted.mixture, fitted.mixture, None, num_samples, size, rounds

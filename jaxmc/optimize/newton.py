@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.optimize.bfgs import NUM_STARTS, resolution
-from jaxmc.runtime.arrays import bookkeeping, namespace, or_nan
-from jaxmc.runtime.control import repeat
-from jaxmc.runtime.pytrees import Array, Integer, Record, float_type
+from jaxmc.runtime.arrays import bookkeeping, namespace, or_nan, put
+from jaxmc.runtime.control import branch, repeat
+from jaxmc.runtime.pytrees import Array, Integer, Record, filled, float_type
 
 MAX_NEWTON_STEPS = 12  # a true mode needs a few; a funnel would take any number
 
@@ -43,7 +43,8 @@ def _first_guess(point: Array, value: Array) -> tuple[Maximum, Array]:
 
 
 @bookkeeping()
-def _newton_line(maximum: Maximum, values: Array, gradients: Array) -> tuple[Maximum, Array]:
+def _newton_line(maximum: Maximum, values: Array, gradients: Array) -> tuple[Maximum, Array, Array]:
+    """The new curvature, points along the step, and whether that could gain anything."""
     xp = namespace(maximum, values)
     size = len(maximum.point)
     usable = xp.isfinite(values) & xp.all(xp.isfinite(gradients), axis=1)
@@ -62,9 +63,9 @@ def _newton_line(maximum: Maximum, values: Array, gradients: Array) -> tuple[Max
     steps = np.append(2.0 ** np.arange(1, 2 - NUM_STARTS, -1), 0).astype(factor.dtype)
     line = maximum.point + steps[:, None] * xp.where(sound, factor @ slope, 0)
     factor = xp.where(sound, factor, maximum.factor)
-    return maximum._replace(
-        factor=factor, converged=settled & (slope @ slope < 1), done=settled | ~sound
-    ), line
+    gain = slope @ slope
+    curved = maximum._replace(factor=factor, converged=settled & (gain < 1), done=settled | ~sound)
+    return curved, line, gain > resolution(maximum.value)
 
 
 @bookkeeping()
@@ -95,7 +96,9 @@ def newton(
     """
 
     def step(_: Integer, state: _Iterate) -> _Iterate:
-        maximum, line = _newton_line(state.maximum, *gradients(state.stencil))
-        return _Iterate(*_take_best(maximum, line, gradients(line)[0]))
+        maximum, line, worthwhile = _newton_line(state.maximum, *gradients(state.stencil))
+        staying = put(filled((len(line),), -np.inf), -1, maximum.value)
+        values = branch(worthwhile, lambda: gradients(line)[0], staying)
+        return _Iterate(*_take_best(maximum, line, values))
 
     return repeat(step, _Iterate(*_first_guess(point, value)), MAX_NEWTON_STEPS).maximum

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import DTypeLike
 
 T = TypeVar("T")
@@ -103,10 +104,12 @@ def float_type() -> Any:
 
 # It gives a tracer while a program is being traced, and is quicker than `device_put`.
 _nothing = jax.jit(lambda: False)
+with jax.core.eval_context():
+    _TOP_LEVEL = get_opaque_trace_state()
 
 
 def is_tracing() -> bool:
-    return is_traced(_nothing())
+    return get_opaque_trace_state() != _TOP_LEVEL and is_traced(_nothing())
 
 
 def placed(tree: T) -> T:

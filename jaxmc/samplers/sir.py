@@ -61,8 +61,9 @@ def _merge(
     """
     xp = namespace(stream, old, batch)
     size = len(old.points)
-    log_weights = finite_only(batch.log_weights)
-    running = old.running.add(batch.log_weights)
+    log_weights = batch.log_weights
+    running = old.running.add(log_weights)
+    log_weights = finite_only(log_weights)
     chosen, capped = pick(streams.fork(stream, "resampling"), log_weights, size, scheme)
     kept_share = (
         xp.exp(old.running.top[0] - running.top[0])

@@ -29,9 +29,12 @@ class RunningWeights(Record):
     def add(self, log_weights: Array, size: Array | int | None = None) -> "RunningWeights":
         """Take in the first `size` of `log_weights`, by default all."""
         xp = namespace(self, log_weights, size)
-        size = len(log_weights) if size is None else size
-        counted = xp.arange(len(log_weights)) < size
-        log_weights = xp.where(counted, log_weights, -np.inf)
+        counted: Array = True
+        if size is None:
+            size = len(log_weights)
+        else:
+            counted = xp.arange(len(log_weights)) < size
+            log_weights = xp.where(counted, log_weights, -np.inf)
         finite = finite_only(log_weights)
         joined = xp.concatenate([self.top, finite])
         top = (
@@ -45,7 +48,7 @@ class RunningWeights(Record):
         share = xp.asarray(size, top.dtype) / count.astype(top.dtype)
         mean = xp.sum(weights) / size
         gap = mean - rescale * self.mean
-        squares = xp.sum(xp.where(counted, weights - mean, 0) ** 2)
+        squares = xp.sum((weights - mean * counted) ** 2)
         return RunningWeights(
             count=count,
             num_nan=self.num_nan + xp.sum(xp.isnan(log_weights), dtype=xp.int32),
