@@ -1,7 +1,7 @@
 """Comparing models by their evidence."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -115,7 +115,7 @@ def log_bayes_factor(first: Result, second: Result) -> Estimate:
 
 
 def model_probabilities(
-    results: Mapping[str, Result] | Sequence[Result],
+    results: Mapping[str, Result] | Iterable[Result],
     *,
     prior_probabilities: ArrayLike | None = None,
 ) -> Estimate:
@@ -135,6 +135,7 @@ def model_probabilities(
         >>> jaxmc.model_probabilities(fits).value.round(1).tolist()
         [0.5, 0.5]
     """
+    results = list(results) if isinstance(results, Iterator) else results
     if not isinstance(results, Mapping | Sequence) or len(results) < 2:
         raise ValueError("results must be a list or a dict of at least two fits.")
     named = dict(results) if isinstance(results, Mapping) else dict(enumerate(results))

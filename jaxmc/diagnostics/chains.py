@@ -17,7 +17,7 @@ from jaxmc.runtime.batching import on_cores
 from jaxmc.runtime.pytrees import Array
 
 SHORTEST_CHAIN = 4  # each half needs two draws for a variance
-FIRST_LAGS = 8  # which settle most series at a tenth of the cost of a Fourier transform
+FIRST_LAGS = 16  # which settle most series at a fifth of the cost of a Fourier transform
 TAIL = 0.05  # the tail ESS is that of the 5% and 95% quantiles
 BLOCK_NUMBERS = 2**17  # draws × scalars examined at once, to stay in the cache
 LEAST_THINNED = 2**16  # draws; more would sharpen the figures by under 1%, at a cost in sorting

@@ -169,7 +169,7 @@ def examine_chains(
     discrete = chart.layout.per_coordinate("discrete")
     some = points[-NUM_LINES:]
     lines = _four_steps(some, some - namespace(some).roll(some, 1, axis=0), ~discrete)
-    along, _ = lockstep.evaluate(lockstep.SURVEY, kernel, lines.T)
+    along, _ = lockstep.evaluate(lockstep.DENSITY, kernel, lines.T)
     found = _findings(points, along, discrete, _far(chart.layout), on_edge.T)
     found = found._replace(runaway=found.runaway[np.argsort(chart.order)])
     last = slice(-rounding.NUM_CHECKED, None)

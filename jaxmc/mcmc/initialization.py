@@ -32,7 +32,7 @@ def chains_at(kernel: Kernel, positions: Array) -> Chains:
 
 
 def evaluated(kernel: Kernel, chains: Chains) -> Chains:
-    log_density, _ = lockstep.evaluate(lockstep.SURVEY, kernel, chains.position)
+    log_density, _ = lockstep.evaluate(lockstep.DENSITY, kernel, chains.position)
     xp = namespace(log_density)
     return chains._replace(log_density=xp.where(xp.isnan(log_density), -np.inf, log_density))
 

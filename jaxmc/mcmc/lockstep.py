@@ -16,7 +16,7 @@ from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import Plan, num_cores, on_cpu
 from jaxmc.runtime.columns import map_groups
-from jaxmc.runtime.pytrees import Array, Integer, PyTree, Record, float_type, static
+from jaxmc.runtime.pytrees import Array, Flag, Integer, PyTree, Record, float_type, static
 from jaxmc.runtime.streams import Stream
 
 ROWS = 16  # draws of each chain in a window of warm-up
@@ -305,17 +305,27 @@ def _ignoring_index(method: Any, density: FlatDensity, _: Integer, positions: ja
     return method(density, positions)
 
 
-def _survey(density: FlatDensity, positions: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-    gradient = density.gradient(*density.split(positions)) if density.chart.smooth else None
+def _survey(
+    with_gradient: Flag, density: FlatDensity, positions: jax.Array
+) -> tuple[jax.Array, jax.Array | None]:
+    """The choice is an input, so that one program serves both."""
+    joint, single = density.split(positions)
+    gradient = None
+    if density.chart.smooth:
+        gradient = jax.lax.cond(with_gradient, density.gradient, lambda x, _: 0 * x, joint, single)
     return density.log_density(positions), gradient
 
 
+SURVEY, DENSITY = (Partial(_survey, np.asarray(wanted)) for wanted in (True, False))
 SUMMED = Partial(FlatDensity.moving_density)
-SURVEY, PLACE, DRAW = map(Partial, (_survey, FlatDensity.place, FlatDensity.draw))
+PLACE, DRAW = map(Partial, (FlatDensity.place, FlatDensity.draw))
 
 
 def evaluate(method: Partial, kernel: Kernel, positions: Array) -> Any:
-    """`SURVEY` (the log density and its gradient), `PLACE` or `DRAW`, for any number of columns."""
+    """One of the methods above, for any number of columns.
+
+    `SURVEY` gives the log density and its gradient, and `DENSITY` zeros in the place of that.
+    """
     density = kernel.density
     rows = kernel.capacity if method is DRAW else ROWS // 2  # it is given whole runs
     width = max(kernel.width, min(kernel.width * rows, density.plan.block))

@@ -142,7 +142,7 @@ def log_ratios(
         new = xp.concatenate([new, whole])
         at_new = at_new - of_new
         at_judged = at_judged - of_judged
-    return at_judged + log_densities, at_new + lockstep.evaluate(lockstep.SURVEY, kernel, new)[0]
+    return at_judged + log_densities, at_new + lockstep.evaluate(lockstep.DENSITY, kernel, new)[0]
 
 
 def estimate(at_judged: Array, at_new: Array, num_chains: int) -> Estimate:

@@ -133,17 +133,20 @@ def in_pieces(
     size = -(-num_samples // count)
 
     def piece(index: int) -> Draws:
-        return jax.block_until_ready(run(streams.fork(stream, index), size))
+        return jax.block_until_ready(run(streams.fork(stream, index), size) if index else first)
 
     with bars.shown(progress), bars.task("drawing", count) as advance:
         if count == 1:
             return announce(_checked(run(stream, num_samples), target))
-        pieces = [piece(0)]  # alone, since it compiles
-        advance(1)
-        plan = pieces[0].target.plan
-        threads = cached and plan.threads and plan.mesh is None and not is_traced(pieces)
-        for finished in (on_cores if threads else map)(piece, range(1, count)):
+        first = run(streams.fork(stream, 0), size)  # alone, since it compiles
+        plan = first.target.plan
+        threads = cached and plan.threads and plan.mesh is None and not is_traced(first)
+        running = (on_cores if threads else map)(piece, range(count))
+        if target is not None:
+            precision.in_float64(target)  # traced while the cores draw
+        pieces = []
+        for finished in running:
             pieces.append(finished)
             advance(1)
     joined = _joined([each._replace(target=None) for each in pieces], num_samples)
-    return announce(_checked(joined._replace(target=pieces[0].target), target))
+    return announce(_checked(joined._replace(target=first.target), target))

@@ -165,7 +165,7 @@ def test_comparisons_need_evidence_and_the_same_data():
     with pytest.warns(UserWarning, match="observe different values"):
         jaxmc.log_bayes_factor(fit, jaxmc.sir(key(1), conjugate(np.log(Y)), N))
     value, error = jaxmc.model_probabilities(
-        [fit, jaxmc.sir(key(1), conjugate(), N)], prior_probabilities=[0.2, 0.8]
+        iter([fit, jaxmc.sir(key(1), conjugate(), N)]), prior_probabilities=[0.2, 0.8]
     )
     assert_close(value, [0.2, 0.8], error)
 
