@@ -77,7 +77,10 @@ def draw(
     """Each chunk has its own stream, so the draws do not depend on blocks, threads or devices."""
     chunk = CHUNK if size > CHUNK // 8 else CHUNK // 8
     plan = dataclasses.replace(target.plan, block=1 if on_cpu() else 64)
-    indices = np.arange(-(-size // chunk), dtype=np.int32)
+    count = -(-size // chunk)
+    if plan.mesh is not None:  # whole shards of chunks are whole shards of draws
+        count += -count % plan.mesh.size
+    indices = np.arange(count, dtype=np.int32)
     drawn = map_rows(
         Partial(_draw_chunk, proposal, stream, _Chunk(chunk)), indices, plan, piece=PIECE
     )

@@ -52,7 +52,8 @@ def map_groups(function: Partial, columns: PyTree, width: int, plan: Plan) -> Py
     """
     size = jax.tree.leaves(columns)[0].shape[-1]
     if plan.mesh is not None or is_traced(function, columns):
-        filled = _filled(columns, size + -size % width)
+        devices = 1 if plan.mesh is None else plan.mesh.size
+        filled = _filled(columns, size + -size % (width * devices))
         joined = on_host(_all_groups(function, filled, width, plan.mesh))
         return jax.tree.map(lambda leaf: leaf[..., :size], joined)
 

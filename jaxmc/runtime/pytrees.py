@@ -80,7 +80,8 @@ def padded(rows: PyTree, size: int, xp: Any = jnp) -> PyTree:
     def pad(leaf: Array) -> Array:
         if len(leaf) == size:
             return leaf
-        return xp.concatenate([leaf, xp.repeat(leaf[-1:], size - len(leaf), axis=0)])
+        copies = xp.broadcast_to(leaf[-1:], (size - len(leaf), *leaf.shape[1:]))
+        return xp.concatenate([leaf, copies])
 
     return jax.tree.map(pad, rows)
 
