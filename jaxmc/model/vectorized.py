@@ -35,7 +35,7 @@ INDIFFERENT = {
     *REDUCTIONS,
 }
 KEPT = {"add", "sub", "rsqrt", "select_n", "dot_general"}
-SQUARES = {"square", "integer_pow"}
+SQUARED = ["square"], ["integer_pow"]  # as a value's only use
 MANY_COPIES = 32  # fewer do not repay a kernel for what is copied
 SHORT_PRODUCT = 8  # terms, up to which writing a product out beats a library call
 
@@ -185,7 +185,8 @@ def _scan(node: Node, graph: Graph, operands: list[_Lazy], count: int) -> list[_
     widths = [count if flag else 1 for flag in varies]
 
     def whole(each: _Lazy, shape: tuple[int, ...], width: int) -> jax.Array:
-        return jnp.broadcast_to(each.value, (*shape, width))
+        # A `cond` gives every chain a copy even of what they all share.
+        return jnp.broadcast_to(each.value[..., :width], (*shape, width))
 
     def step(carry: list[jax.Array], row: list[jax.Array]) -> tuple[list[Any], list[Any]]:
         outputs = _replay(body, [*operands[:first], *map(_Lazy, carry + row)], count)
@@ -231,7 +232,7 @@ def _replay(
             rank = len(shape) + 1  # an operand may be a scalar
             operands = jax.tree.map(lambda a: a.reshape((1,) * (rank - a.ndim) + a.shape), operands)
             (output,) = node.outputs
-            if node.name == "div" and varies[1] and SQUARES.issuperset(users[output] or [""]):
+            if node.name == "div" and varies[1] and users[output] in SQUARED:
                 # A standardised residual, which one more rounding cannot harm.
                 return [_Lazy(_elementwise(node, operands, output in careful, True).value)]
             return [_elementwise(node, operands, output in careful, regroup)]

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from jaxmc.runtime import progress
 from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import Integer, PyTree, float_type, length, padded, take
+from jaxmc.runtime.pytrees import Array, Integer, PyTree, float_type, length, take
 from jaxmc.runtime.sharding import sharded
 
 T = TypeVar("T")
@@ -56,6 +56,18 @@ def default_plan(footprint: int, calls_python: bool, has_open_loop: bool) -> Pla
     )
 
 
+def _pad(rows: PyTree, size: int, xp: Any = jnp) -> PyTree:
+    """Repeat the last row, which is known to be a safe input."""
+
+    def pad(leaf: Array) -> Array:
+        if len(leaf) == size:
+            return leaf
+        copies = xp.broadcast_to(leaf[-1:], (size - len(leaf), *leaf.shape[1:]))
+        return xp.concatenate([leaf, copies])
+
+    return jax.tree.map(pad, rows)
+
+
 def in_blocks(function: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree:
     return by_blocks(jax.vmap(function), rows, block)
 
@@ -69,7 +81,7 @@ def by_blocks(batched: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree
     block = -(-size // num_blocks)
     blocks = jax.tree.map(
         lambda leaf: leaf.reshape(num_blocks, block, *leaf.shape[1:]),
-        padded(rows, num_blocks * block),
+        _pad(rows, num_blocks * block),
     )
     output = jax.lax.map(batched, blocks)
     return jax.tree.map(
@@ -163,7 +175,7 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
 
     def compute(start: int) -> PyTree:
         part = take(rows, slice(start, start + piece))
-        return _map_piece(function, padded(part, piece, np), length(part), block)
+        return _map_piece(function, _pad(part, piece, np), length(part), block)
 
     first = compute(0)
     if is_traced(first):  # the function closes over a traced value

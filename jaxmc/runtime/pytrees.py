@@ -74,18 +74,6 @@ def length(tree: PyTree) -> int:
     return jax.tree.leaves(tree)[0].shape[0]
 
 
-def padded(rows: PyTree, size: int, xp: Any = jnp) -> PyTree:
-    """Repeat the last row, which is known to be a safe input."""
-
-    def pad(leaf: Array) -> Array:
-        if len(leaf) == size:
-            return leaf
-        copies = xp.broadcast_to(leaf[-1:], (size - len(leaf), *leaf.shape[1:]))
-        return xp.concatenate([leaf, copies])
-
-    return jax.tree.map(pad, rows)
-
-
 def shapes_of(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmc.runtime.pytrees import Array, PyTree, is_traced, length, padded, select, take
+from jaxmc.runtime.pytrees import Array, PyTree, is_traced, length, select, take
 
 ROWS = PartitionSpec("rows")
 
@@ -32,6 +32,18 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
             "wait for ever. Call jax.config.update('jax_enable_compilation_cache', False) first."
         )
     return Mesh(mesh.devices.reshape(-1), ("rows",))
+
+
+def _divisible(rows: PyTree, mesh: Mesh) -> PyTree:
+    """Repeat the last row, which is a safe input. XLA would warn of a concatenation of shards."""
+
+    def pad(leaf: Array) -> Array:
+        if not (extra := -len(leaf) % mesh.size):
+            return leaf
+        longer = jnp.pad(leaf, [(0, extra)] + [(0, 0)] * (leaf.ndim - 1))
+        return select(jnp.arange(len(longer)) < len(leaf), longer, leaf[-1])
+
+    return jax.tree.map(pad, rows)
 
 
 def sharded(
@@ -54,7 +66,7 @@ def sharded(
         out_specs=PartitionSpec() if gathers else ROWS,
         check_vma=False,
     )
-    return take(mapped(shared, padded(rows, size + -size % mesh.size)), slice(size))
+    return take(mapped(shared, _divisible(rows, mesh)), slice(size))
 
 
 def spread(rows: PyTree, mesh: Mesh | None) -> PyTree:
@@ -94,5 +106,4 @@ def take_rows(rows: Array, indices: Array, mesh: Mesh | None) -> Array:
         return jax.lax.fori_loop(0, mesh.size, pass_on, (held, held[places]))[1]
 
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=ROWS, out_specs=ROWS, check_vma=False)
-    whole = (padded(each, len(each) + -len(each) % mesh.size) for each in (rows, indices))
-    return mapped(*whole)[: len(indices)]
+    return mapped(*_divisible((rows, indices), mesh))[: len(indices)]

@@ -34,6 +34,12 @@ from jaxmc.samplers.engine import Engine
 
 INDEX = np.array([3, 0, 0, 5, 2, 4])
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))
+
+
+def every_other(count, value):
+    return jax.lax.cond(count % 2, lambda: (count + 1, value), lambda: (count + 3, -value))
+
+
 OPERATIONS = [
     jnp.sin,
     lambda x: x * x[::-1],
@@ -60,6 +66,7 @@ OPERATIONS = [
     lambda x: jnp.tile(x[:2] @ x.reshape(2, 3), 2),
     lambda x: jnp.tile((x[:3] / (2 + jnp.sin(x[5]))) ** 2, 2),
     lambda x: jax.lax.scan(lambda n, new: (n + 1, new * jnp.asarray(INDEX + 1)[n]), 0, x)[1],
+    lambda x: jax.lax.scan(every_other, 0, x)[1],
     # For the last two the analysis claims more than there is.
     lambda x: jnp.cumsum(x.reshape(2, 3), axis=1).ravel(),
     lambda x: x.at[1].set(x[4]),
