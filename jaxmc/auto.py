@@ -178,12 +178,17 @@ class _Escalation:
                 self.attempt(*weights)
         else:
             self.attempt(*weights)
+            budget = self.budget
+            if not self.saw(Problem.MISSED_MODE):
+                self.attempt(*chains)
             if self.saw(Problem.ROUNDING) and target.program.dtype == np.float64:
-                # A long step of the search or a far proposal has met a mode that rounding made.
+                # A long step of the search or a far proposal has met a mode that rounding made. If
+                # the fit shrank onto one flat step of it, only the chains could tell.
                 # Wary chains refuse such a jump, and their own draws are checked in turn.
                 self.tried.clear()
+                self.apart = None
+                self.budget = budget
                 self.met_false_mode = True
-            if not self.saw(Problem.MISSED_MODE):
                 self.attempt(*chains)
         from_prior = smc.starts_from_prior(target)
         # Only the prior leads into a funnel's neck, and more particles lead no further.

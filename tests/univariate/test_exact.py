@@ -100,7 +100,8 @@ def test_a_density_that_loses_its_digits_is_right_or_flagged(sampler):
 def test_sample_gets_past_the_false_modes_of_both_precisions():
     target = jaxmc.from_log_density(naive_cancer, np.array([-7.0, 6.0]))
     for seed in range(6):
-        result = jaxmc.sample(key(seed), target)
+        # Chains that begin in a false mode spend whatever budget they are given.
+        result = jaxmc.sample(key(seed), target, max_evaluations=1_000_000)
         assert_mean(result.samples, [-6.8154, 7.9393], [0.2942, 1.4268], result.ess)
 
 
