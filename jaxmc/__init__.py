@@ -15,7 +15,7 @@ from jaxmc.analysis.foreign import from_mcmc
 from jaxmc.analysis.influence import LeaveOneOut, leave_one_out
 from jaxmc.analysis.reweighting import reweight
 from jaxmc.auto import sample
-from jaxmc.diagnostics.verdicts import Diagnostics
+from jaxmc.checks.verdicts import Diagnostics
 from jaxmc.model.building import from_log_density, from_numpyro
 from jaxmc.model.target import Target
 from jaxmc.numpyro_kernel.hamiltonian import HMC

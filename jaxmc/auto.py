@@ -8,18 +8,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.diagnostics.verdicts import Problem
-from jaxmc.mcmc import lockstep
+from jaxmc.adapt import lockstep
+from jaxmc.checks.verdicts import Problem
 from jaxmc.mcmc.tempered import blocks_for
 from jaxmc.model import precision, requests
 from jaxmc.model.target import Target
 from jaxmc.proposals.fitting import POOR_EFFICIENCY, Fit
-from jaxmc.results.delivery import announce
+from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
-from jaxmc.runtime.control import is_traced
-from jaxmc.runtime.pytrees import Array
+from jaxmc.runtime.pytrees import Array, is_traced
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common, hmc, smc
 from jaxmc.samplers.chains import run_chains
@@ -149,7 +148,7 @@ class _Escalation:
             starts,
             self.met_false_mode,
         )
-        if int(result._flags) & Problem.UNMIXED and result._design.num_chains:
+        if int(result._flags) & Problem.UNMIXED and result._weighting.num_chains:
             self.apart = result
         return result, spent
 
@@ -226,7 +225,7 @@ def _faults(attempt: tuple[Problem, Draws]) -> tuple[Any, ...]:
 
 def _covers(result: Draws, apart: Draws) -> bool:
     """Whether the draws reach wherever a chain settled."""
-    count = apart._design.num_chains
+    count = apart._weighting.num_chains
     for name, drawn in jax.device_get(result._latents).items():
         theirs = np.asarray(apart._latents[name], float)
         centres = np.median(
@@ -247,11 +246,11 @@ def _direct(
     first = _Escalation(stream, target, num_samples, budget, batch_size).run()
     wide = precision.in_float64(target) if int(first._flags) & ARITHMETIC else None
     if wide is None or not precision.is_current(target):
-        return announce(first)
+        return deliver(first)
     with jax.enable_x64(True):
         second = _Escalation(stream, wide, num_samples, budget, batch_size).run()
         attempts = *first.attempts, *(f"in float64, {each}" for each in second.attempts)
-        return precision.as_numpy(announce(second._replace(attempts=attempts)))
+        return precision.as_numpy(deliver(second._replace(attempts=attempts)))
 
 
 def sample(
@@ -302,5 +301,5 @@ def sample(
         if not is_traced(stream, target):
             return _direct(stream, target, num_samples, budget, batch_size)
         if common.suits_chains(target):
-            return announce(_chains(stream, target, num_samples, budget, batch_size)[0])
-        return announce(_resample(stream, target, common.fit(stream, target), num_samples, budget))
+            return deliver(_chains(stream, target, num_samples, budget, batch_size)[0])
+        return deliver(_resample(stream, target, common.fit(stream, target), num_samples, budget))

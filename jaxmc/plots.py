@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
 from jaxmc.analysis.influence import LeaveOneOut
-from jaxmc.model import densities
+from jaxmc.frontend import densities
 from jaxmc.model.line import Line
 from jaxmc.model.precision import in_own_precision
 from jaxmc.proposals.resolving import resolve

@@ -114,7 +114,9 @@ def moment_ess(result):
         return result.ess
     columns = np.asarray(as_columns(result._latents))
     squares = (columns - columns.mean(axis=0))[:, columns.std(axis=0) > 0] ** 2
-    count = result._design.num_chains  # the draws are interleaved, and the last row may be partial
+    count = (
+        result._weighting.num_chains
+    )  # the draws are interleaved, and the last row may be partial
     by_chain = squares[: len(squares) // count * count].reshape(-1, count, squares.shape[1])
     return min(result.ess, effective_sample_size(by_chain.swapaxes(0, 1).astype(float)).min())
 

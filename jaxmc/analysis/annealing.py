@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.mcmc.accept import accept, chance
-from jaxmc.mcmc.leapfrog import leapfrog
-from jaxmc.mcmc.lockstep import Kernel
-from jaxmc.mcmc.metric import Metric
+from jaxmc.adapt.lockstep import Kernel
+from jaxmc.kernels.accept import accept, chance
+from jaxmc.kernels.leapfrog import leapfrog
+from jaxmc.kernels.metric import Metric
 from jaxmc.model.flat import FlatDensity
 from jaxmc.runtime import streams
 from jaxmc.runtime.columns import map_groups
@@ -40,7 +40,9 @@ class Path(Record):
 
     def log_ratio(self, noise: jax.Array) -> jax.Array:
         positions = jnp.concatenate([self.normal.draws(noise), self._discrete(noise)])
-        return drop_nan(self.density.moving_density(positions)) - self.normal.log_height(noise)
+        return drop_nan(self.density.moving_density(positions)) - self.normal.log_density_from(
+            noise
+        )
 
     def gradient(self, power: jax.Array, noise: jax.Array) -> jax.Array:
         continuous, pull_back = jax.vjp(self.normal.draws, noise)

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.analysis.evidence import bridge_sampling
-from jaxmc.diagnostics import verdicts
+from jaxmc.checks import verdicts
 from jaxmc.model import observations
 from jaxmc.model.precision import in_own_precision
 from jaxmc.results.base import Result, checked_result
 from jaxmc.results.delivery import stream_of
 from jaxmc.results.estimates import Estimate
 from jaxmc.runtime import streams
-from jaxmc.runtime.control import is_traced
+from jaxmc.runtime.pytrees import is_traced
 
 
 def _evidence(name: Any, result: Any) -> Estimate:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.adapt import lockstep, warmup
+from jaxmc.adapt.lockstep import Kernel
 from jaxmc.analysis import annealing
-from jaxmc.diagnostics import verdicts
-from jaxmc.mcmc import lockstep, metric, warmup
-from jaxmc.mcmc.lockstep import Kernel
+from jaxmc.checks import verdicts
+from jaxmc.kernels import metric
 from jaxmc.model import requests
 from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import Target
@@ -16,8 +17,7 @@ from jaxmc.results.base import Result, checked_result
 from jaxmc.results.estimates import Estimate
 from jaxmc.runtime import arguments, arrays, streams
 from jaxmc.runtime.arrays import namespace, on_host
-from jaxmc.runtime.control import is_traced
-from jaxmc.runtime.pytrees import Array
+from jaxmc.runtime.pytrees import Array, is_traced
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import bridging
 from jaxmc.samplers.engine import Engine, first_kernel
@@ -150,7 +150,7 @@ def bridge_sampling(
     for_resampling, for_bridge = streams.forks(stream, 2)
     equal = result._equally_weighted(for_resampling)
     points = on_host(target.map(Target.point_of, equal._latents))
-    order = equal._design.in_sequence(size)
+    order = equal._weighting.in_sequence(size)
     with np.errstate(all="ignore"):
         draws = charted(target, namespace(points, order).asarray(points)[order])
         if num_proposals is None:

@@ -6,18 +6,18 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
-from jaxmc.analysis import evidence
-from jaxmc.diagnostics import density_checks, verdicts
-from jaxmc.diagnostics.verdicts import Problem
-from jaxmc.mcmc import lockstep
-from jaxmc.model import precision, runs
-from jaxmc.model.sites import Values
+from jaxmc.adapt import lockstep
+from jaxmc.analysis import evidence, runs
+from jaxmc.checks import density_checks, verdicts
+from jaxmc.checks.verdicts import Problem
+from jaxmc.frontend.sites import Values
+from jaxmc.model import precision
 from jaxmc.model.target import Target
 from jaxmc.results import assembly
 from jaxmc.results.assembly import Report
-from jaxmc.results.delivery import announce, stream_of
+from jaxmc.results.delivery import deliver, stream_of
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Design
+from jaxmc.results.estimates import Weighting
 from jaxmc.samplers import bridging
 from jaxmc.samplers.chains import MOST_DIVERGENT
 from jaxmc.samplers.mixing import Request, mixing_report
@@ -106,14 +106,14 @@ def from_mcmc(mcmc: MCMC, /, *args: Any, **kwargs: Any) -> Draws:
         if np.shape(extra.get(theirs)) == (count, length)
     }
     values, statistics["lp"], points = jax.device_get(target.map(_replayed, latents))
-    design = Design(num_chains=count)
+    weighting = Weighting(num_chains=count)
     findings = None
     with np.errstate(all="ignore"):
         report = _report(target, latents, statistics.get("diverging"), count)
         report = _with_support(report, target, latents, statistics["lp"])
         if len(points) >= evidence.LEAST_DRAWS and not report.flags & Problem.OUTSIDE_SUPPORT:
             kernel, rows, densities = draws = evidence.charted(
-                target, points[design.in_sequence(len(points))]
+                target, points[weighting.in_sequence(len(points))]
             )
             spread = slice(None, None, max(len(rows) // 64, 1))
             some = lockstep.side_by_side(rows[spread])
@@ -131,10 +131,10 @@ def from_mcmc(mcmc: MCMC, /, *args: Any, **kwargs: Any) -> Draws:
                     else bridging.log_evidence(stream_of(latents), *draws)
                 )
                 report = report._replace(log_evidence=found)
-    return announce(
+    return deliver(
         Draws(
             samples=target.position(values),
-            _design=design,
+            _weighting=weighting,
             _statistics=statistics,
             method=type(mcmc.sampler).__name__,
             **assembly.conclude(target, report, findings),

@@ -10,18 +10,18 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.analysis.neighbours import MARGIN, neighbours
-from jaxmc.diagnostics import verdicts
-from jaxmc.model.closures import Closure, require_function
+from jaxmc.checks import verdicts
+from jaxmc.frontend.sites import Values
+from jaxmc.graph.closures import Closure, require_function
 from jaxmc.model.observations import unknowns
 from jaxmc.model.precision import in_own_precision
-from jaxmc.model.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.results import estimates
 from jaxmc.results.base import Result, checked_probabilities, checked_result
 from jaxmc.results.estimates import Estimate
 from jaxmc.runtime.batching import in_blocks
-from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import Record, as_columns, from_columns, row_shapes, static
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Record, as_columns, from_columns, is_traced, row_shapes, static
 from jaxmc.weights.arithmetic import drop_nan, finite_only, normalize
 from jaxmc.weights.pareto import is_heavy, smooth
 
@@ -214,23 +214,23 @@ def _pointwise(
 ) -> tuple[_Pointwise, Values]:
     """The log likelihood of each observation, and the draws that it takes."""
     target = result.target
-    anatomy = result.target.program.anatomy
+    info = result.target.program.info
     if function is not None:
         require_function("log_likelihood_fn", function)
         traced = Closure.of(function, target.position(row_shapes(result._latents)))
         return _Pointwise(target, traced, None), result._latents
     draws = unknowns(target, result._values, "leave_one_out")
-    choices = anatomy.observed + anatomy.factors if target.structure is None else ()
+    choices = info.observed + info.factors if target.structure is None else ()
     if not choices:
         raise ValueError(
             "leave_one_out finds no observed site. Give the model data, or pass log_likelihood_fn."
         )
-    site = site or (only[0] if len(only := anatomy.observed or choices) == 1 else None)
+    site = site or (only[0] if len(only := info.observed or choices) == 1 else None)
     if site not in choices:
         raise ValueError(
             f"leave_one_out needs site= (one of {list(choices)}), or log_likelihood_fn."
         )
-    if site in anatomy.observed and site not in anatomy.fixed_support:
+    if site in info.observed and site not in info.fixed_support:
         raise ValueError(
             f"The support of site {site!r} depends on a latent, so dropping an observation can "
             "widen the posterior's support, which no weights can show. Refit without it."
@@ -278,7 +278,7 @@ def leave_one_out(
     count = jax.eval_shape(lambda rows: jax.vmap(pointwise)(rows), draws).shape[1]
     if not count:
         raise ValueError("leave_one_out finds no observations to leave out: the data are empty.")
-    table = _tabulate(latents, result._log_ratios, result._design.in_sequence(size))
+    table = _tabulate(latents, result._log_ratios, result._weighting.in_sequence(size))
     figures = _without(pointwise, draws, table, chances, _blocks(count, size))
     value, error, ends, shift, k, ess, sound, log_total = (each[:count] for each in figures)
     gaps = _widest_gaps(pointwise, draws, result._log_ratios, count)

@@ -7,21 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.analysis.neighbours import MARGIN, neighbours
-from jaxmc.diagnostics import density_checks, rounding, verdicts
-from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.checks import density_checks, rounding, verdicts
+from jaxmc.checks.verdicts import Problem
+from jaxmc.frontend.sites import Values
 from jaxmc.model import precision
-from jaxmc.model.sites import Values
 from jaxmc.model.target import Target, prepared
 from jaxmc.proposals.base import log_ratio
 from jaxmc.proposals.moments import match
 from jaxmc.proposals.student import Component, Geometry, StudentMixture
 from jaxmc.results import assembly, cross_checks, estimates
 from jaxmc.results.base import Result, checked_result
-from jaxmc.results.delivery import announce
-from jaxmc.results.estimates import Design, Estimate
+from jaxmc.results.delivery import deliver
+from jaxmc.results.estimates import Estimate, Weighting
 from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime import streams
-from jaxmc.runtime.control import is_traced, stage
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import is_traced
 from jaxmc.samplers import common
 from jaxmc.weights.arithmetic import drop_nan, normalize
 from jaxmc.weights.pareto import smooth
@@ -31,17 +32,17 @@ from jaxmc.weights.running import RunningWeights
 LEAST_BATCHES = 64  # fewer give a noisy error; more would be too short to be independent
 
 
-def raw_design(result: Any, action: str) -> Design:
+def raw_weighting(result: Any, action: str) -> Weighting:
     """A single result's raw log weights, and labels under which its draws are independent."""
     checked_result("result", result)._unbatched(action)
     size = result._size()
-    chains = result._design.num_chains
+    chains = result._weighting.num_chains
     if not chains:
-        return Design(result._log_ratios, result._design.lineage)
+        return Weighting(result._log_ratios, result._weighting.lineage)
     # Long stretches of a chain are nearly independent of each other.
     index = np.arange(size)
     stretches = min(-(-LEAST_BATCHES // chains), size // chains)
-    return Design(
+    return Weighting(
         result._log_ratios, jnp.asarray(index * stretches // size * chains + index % chains)
     )
 
@@ -136,7 +137,7 @@ def reweight(result: Result, new_target: Target) -> WeightedDraws:
 
 @precision.in_own_precision
 def _reweight(result: Result, new: Target) -> WeightedDraws:
-    lineage = raw_design(result, "reweight").lineage
+    lineage = raw_weighting(result, "reweight").lineage
     old = result.target
     old_weights = result._log_ratios
     size = result._size()
@@ -154,8 +155,8 @@ def _reweight(result: Result, new: Target) -> WeightedDraws:
     running = RunningWeights.empty(size).add(log_ratios)
     log_ratios = drop_nan(log_ratios)
     log_weights, _ = smooth(log_ratios)
-    design = Design(log_weights, lineage)
-    ess = estimates.worst_ess(result._latents, design)
+    weighting = Weighting(log_weights, lineage)
+    ess = estimates.worst_ess(result._latents, weighting)
     report = assembly.weight_report(running, ess)
     report = report.adding(
         {Problem.LOW_ESS: verdicts.too_few(ess, size), Problem.INHERITED: result._flags != 0}
@@ -169,7 +170,7 @@ def _reweight(result: Result, new: Target) -> WeightedDraws:
         changes = jnp.exp(normalize(log_ratios)) - jnp.exp(normalize(old_weights))
         evidence = Estimate(
             value + log_change,
-            jnp.hypot(error, design.error_of_sum(changes[:, None])[0]),
+            jnp.hypot(error, weighting.error_of_sum(changes[:, None])[0]),
             result.log_evidence.reliable,
         )
         # The new weights estimate it directly.
@@ -194,8 +195,12 @@ def _reweight(result: Result, new: Target) -> WeightedDraws:
         )
     fields = assembly.conclude(new, report, _rounding(new, points, log_weights, result))
     particles = new.position(values)
-    return announce(
+    return deliver(
         WeightedDraws(
-            particles=particles, log_ratios=log_ratios, _design=design, method="reweight", **fields
+            particles=particles,
+            log_ratios=log_ratios,
+            _weighting=weighting,
+            method="reweight",
+            **fields,
         )
     )

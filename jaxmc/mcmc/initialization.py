@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.mcmc import lockstep, warmup
-from jaxmc.mcmc.lockstep import Adaptation, Chains, Kernel
+from jaxmc.adapt import lockstep, warmup
+from jaxmc.adapt.lockstep import Adaptation, Chains, Kernel
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import cast_like, choose, namespace
 from jaxmc.runtime.control import repeat

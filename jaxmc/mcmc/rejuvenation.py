@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.mcmc import gibbs
-from jaxmc.mcmc.accept import accept, chance
-from jaxmc.mcmc.lockstep import GRADIENT_COST
+from jaxmc.adapt.lockstep import GRADIENT_COST
+from jaxmc.frontend.sites import Layout
+from jaxmc.kernels import gibbs
+from jaxmc.kernels.accept import accept, chance
 from jaxmc.mcmc.tempered import LEAPFROG_STEPS, Tempered, leap, sweep
 from jaxmc.mcmc.walk import walked, whole_steps
 from jaxmc.model.density import Density
-from jaxmc.model.sites import Layout
 from jaxmc.proposals.base import Batch, Proposal, log_probs
 from jaxmc.proposals.moments import match
 from jaxmc.proposals.student import Component, Geometry, StudentMixture

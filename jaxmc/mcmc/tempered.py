@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.mcmc import gibbs
-from jaxmc.mcmc.leapfrog import leapfrog
-from jaxmc.mcmc.metric import Metric
-from jaxmc.model.closures import has_gradient
+from jaxmc.graph.closures import has_gradient
+from jaxmc.graph.dependence import Dependence
+from jaxmc.kernels import gibbs
+from jaxmc.kernels.leapfrog import leapfrog
+from jaxmc.kernels.metric import Metric
 from jaxmc.model.density import Density
-from jaxmc.model.dependence import Dependence
 from jaxmc.model.flat import FlatDensity
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.supplied import Prior
@@ -24,7 +24,7 @@ LEAPFROG_STEPS = 8  # of a trajectory; more go further, and cost as many more gr
 
 
 def _separable(target: Density, from_prior: bool) -> bool:
-    return from_prior and not target.program.anatomy.enumerated
+    return from_prior and not target.program.info.enumerated
 
 
 def blocks_for(target: Density, from_prior: bool) -> gibbs.Blocks | None:

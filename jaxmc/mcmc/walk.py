@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.mcmc import gibbs
-from jaxmc.mcmc.accept import accept, chance
+from jaxmc.frontend.sites import Layout
+from jaxmc.kernels import gibbs
+from jaxmc.kernels.accept import accept, chance
 from jaxmc.model.density import Density
 from jaxmc.model.flat import FlatDensity
-from jaxmc.model.sites import Layout
 from jaxmc.proposals.moves import Move, gaussian_steps
 from jaxmc.runtime import streams
-from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import PyTree, Record
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import PyTree, Record, is_traced
 from jaxmc.runtime.streams import Stream
 
 MAX_JOINT_COUNTS = 8  # integers that also join the joint walk, to follow their correlations

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.mcmc import gibbs
-from jaxmc.mcmc.accept import chance
+from jaxmc.frontend.sites import Layout
+from jaxmc.kernels import gibbs
+from jaxmc.kernels.accept import chance
 from jaxmc.mcmc.walk import Outcome, Sweep, Walk, walked
-from jaxmc.model.sites import Layout
 from jaxmc.proposals.moments import shrunk_factor
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime.pytrees import Integer, Record, select

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.mcmc.gibbs import Blocks
+from jaxmc.kernels.gibbs import Blocks
 from jaxmc.mcmc.walk import Chain, Outcome, Sweep, advance
 from jaxmc.mcmc.walk_tuning import Tuning, adapt, first_tuning
 from jaxmc.model.density import Density
@@ -16,8 +16,8 @@ from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import in_blocks
-from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import PyTree, Record, static
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import PyTree, Record, is_traced, static
 from jaxmc.runtime.sharding import sharded
 from jaxmc.runtime.streams import Stream
 

@@ -1,1 +1,1 @@
-"""The density to be sampled. Only this package runs NumPyro's handlers or reads jaxprs."""
+"""`Target`, and the one flat density that the algorithms see of it."""

@@ -12,13 +12,13 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from jaxmc.model import arguments, observations
-from jaxmc.model.arguments import is_numbers
+from jaxmc.frontend import arguments
+from jaxmc.frontend.arguments import is_numbers
+from jaxmc.frontend.recording import Source
+from jaxmc.model import observations
 from jaxmc.model.program import program_for
-from jaxmc.model.recording import Source
 from jaxmc.model.target import Target
-from jaxmc.runtime.control import is_traced
-from jaxmc.runtime.pytrees import PyTree, float_type
+from jaxmc.runtime.pytrees import PyTree, float_type, is_traced
 
 
 def target_for(source: Source) -> Target:

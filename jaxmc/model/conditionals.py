@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.model import closures, dependence
-from jaxmc.model.graph import Data, Graph
+from jaxmc.frontend.sites import Values
+from jaxmc.graph import closures, dependence
+from jaxmc.graph.graph import Data, Graph
 from jaxmc.model.program import Program
-from jaxmc.model.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import numerics
@@ -40,9 +40,9 @@ class Elimination(NamedTuple):
 
 
 def _split(program: Program, flat: jax.Array) -> Values:
-    shapes = [program.anatomy.recovered[name].shape for name in program.anatomy.enumerated]
+    shapes = [program.info.recovered[name].shape for name in program.info.enumerated]
     parts = jnp.split(flat, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])
-    named = zip(program.anatomy.enumerated, parts, shapes, strict=True)
+    named = zip(program.info.enumerated, parts, shapes, strict=True)
     return {name: part.reshape(shape) for name, part, shape in named}
 
 
@@ -65,8 +65,8 @@ def plan(target: Target) -> Elimination | None:
     sizes = dict(target.program.computations.recordings.summed)
     counts = np.concatenate(
         [
-            np.full(program.anatomy.recovered[name].size, sizes[name])
-            for name in program.anatomy.enumerated
+            np.full(program.info.recovered[name].size, sizes[name])
+            for name in program.info.enumerated
         ]
     )
     graph = _terms_graph(program, len(counts))
@@ -163,4 +163,4 @@ def draw(
         scores = table[np.arange(len(cell)), cell] + noise[each.elements]
         values = values.at[each.elements].set(jnp.argmax(scores, axis=1).astype(np.int32))
     trace = program.computations.trace_at(target.data, latents | _split(program, values[:-1]))
-    return {name: trace[name]["value"] for name in program.anatomy.recovered}
+    return {name: trace[name]["value"] for name in program.info.recovered}

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jaxmc.model.computations import Evaluation
-from jaxmc.model.graph import Data
+from jaxmc.frontend.computations import Evaluation
+from jaxmc.frontend.sites import Layout, Values
+from jaxmc.graph.graph import Data
 from jaxmc.model.program import Program
-from jaxmc.model.sites import Layout, Values
 from jaxmc.runtime.batching import Plan, map_blocks, map_rows
 from jaxmc.runtime.pytrees import Array, PyTree, Record, is_traced, select, static
 

@@ -13,19 +13,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.model import centring as centrings
-from jaxmc.model import closures, dependence, sites, supports, vectorized
-from jaxmc.model.centring import Centring
+from jaxmc.frontend import centring as centrings
+from jaxmc.frontend import sites, supports
+from jaxmc.frontend.centring import Centring
+from jaxmc.frontend.handlers import Message, Steps, Trace, at_step
+from jaxmc.frontend.sites import Layout, Values
+from jaxmc.graph import batching as vectorized
+from jaxmc.graph import closures, dependence
+from jaxmc.graph.graph import Data, Graph
+from jaxmc.graph.hoisting import Invariants
 from jaxmc.model.density import Density
-from jaxmc.model.graph import Data, Graph
-from jaxmc.model.handlers import Message, Steps, Trace, at_step
-from jaxmc.model.invariants import Invariants
 from jaxmc.model.program import Program
-from jaxmc.model.sites import Layout, Values
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import Plan
-from jaxmc.runtime.control import is_traced, numerics, stage
-from jaxmc.runtime.pytrees import Array, Record, shapes_of, static
+from jaxmc.runtime.control import numerics, stage
+from jaxmc.runtime.pytrees import Array, Record, is_traced, shapes_of, static
 
 # A pair that is wrongly declared apart escapes each trial with a chance of 0.79.
 DECLARATION_TRIALS = 64
@@ -61,7 +63,7 @@ class Chart:
         self.program = program
         self.compute = program.computations
         self.smooth = smooth  # whether continuous coordinates move by their gradient
-        movable = program.anatomy.location_scale if centred else ()
+        movable = program.info.location_scale if centred else ()
         ordered = sorted(program.layout.sites, key=lambda s: (s.discrete, s.name not in movable))
         self.layout = Layout(tuple(ordered))
         self.centred = Layout(tuple(site for site in ordered if site.name in movable))
@@ -114,7 +116,7 @@ class Chart:
             """The guards would only cost time: a proposal outside the support is rejected."""
             trace, *rest = self._replay_sites(given | moving, centring, data)
             terms = (jnp.sum(s["log_prob"]) for s in trace.values() if s["type"] == "sample")
-            summed = self.program.anatomy.enumerated
+            summed = self.program.info.enumerated
             total = self.compute.log_joint(data, trace) if summed else sum(terms)
             return total + self._log_jacobian(trace, *rest), None
 
@@ -135,7 +137,7 @@ class Chart:
     def _terms(self, given: Values, centring: Centring, data: Data) -> tuple[list[Any], list[Any]]:
         """The log density in pieces: those of the prior and its Jacobians, and the rest."""
         trace, free, log_spreads = self._replay_sites(given, centring, data)
-        if self.program.anatomy.enumerated:
+        if self.program.info.enumerated:
             jacobian = self._log_jacobian(trace, free, log_spreads)
             return [], [jnp.ravel(self.compute.log_joint(data, trace) + jacobian)]
         terms = self.compute.terms(trace, summed=False)
@@ -208,7 +210,7 @@ class Chart:
 
     def careful(self, graph: Graph) -> frozenset[int]:
         """Of a value and its gradient: where zero must win, as in `Binomial(n, z * p)` at z = 0."""
-        if not (self.layout.has_discrete or self.program.anatomy.has_masks):
+        if not (self.layout.has_discrete or self.program.info.has_masks):
             return frozenset()
         forward = {v for node in graph.needed_for(graph.outputs[:1]) for v in node.outputs}
         return frozenset(v for node in graph.nodes for v in node.outputs) - forward

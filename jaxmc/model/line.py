@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from jaxmc.frontend.sites import Values
 from jaxmc.model.density import or_missing
-from jaxmc.model.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.runtime.pytrees import Record
 

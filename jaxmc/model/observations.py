@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.model import closures
-from jaxmc.model.computations import Observation
-from jaxmc.model.graph import Data, Graph
+from jaxmc.frontend.computations import Observation
+from jaxmc.frontend.sites import Values
+from jaxmc.graph import closures
+from jaxmc.graph.graph import Data, Graph
 from jaxmc.model.program import Program
-from jaxmc.model.sites import Values
 from jaxmc.model.target import Target
-from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import Array
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Array, is_traced
 
 SHAPING = "broadcast_in_dim", "concatenate", "convert_element_type", "reshape"
 
 
 def of(target: Target) -> dict[str, Observation]:
-    return target.program.observations(target.data) if target.program.anatomy.observed else {}
+    return target.program.observations(target.data) if target.program.info.observed else {}
 
 
 def _first(flags: Array) -> list[int]:
@@ -82,8 +82,8 @@ def _refuse_observations(target: Target) -> None:
 
 def check(target: Target) -> None:
     """Refuse impossible observations, and warn of what is usually a mistake."""
-    anatomy = target.program.anatomy
-    slips = list(anatomy.slips)
+    info = target.program.info
+    cautions = list(info.cautions)
     if not is_traced(target) and not is_traced(found := _inspect(target.program, target.data)):
         invalid, lookups, negative = jax.device_get(found)
         if any(invalid):
@@ -93,23 +93,23 @@ def check(target: Target) -> None:
                 continue
             index = indices[beyond][0]
             length = np.broadcast_to(limit, beyond.shape)[beyond][0] + 1
-            slips.append(
+            cautions.append(
                 f"The model takes index {index} of an axis of length {length}, and JAX silently "
                 "gives the last entry instead. Indices count from 0: subtract 1 from labels that "
                 "count from 1."
             )
-        if any(map(np.any, negative)) and not anatomy.has_masks:
-            slips.append(
+        if any(map(np.any, negative)) and not info.has_masks:
+            cautions.append(
                 "The model takes a negative index from its data, which counts from the end. If -1 "
                 "stands for a missing label, as in pandas' codes, drop or mask those rows."
             )
-    for slip in slips:
-        warnings.warn(slip, stacklevel=3)
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=3)
 
 
 def log_likelihood(target: Target, latents: Values) -> Values:
     terms = target.program.pointwise(latents, target.data)
-    return {name: terms[name] for name in target.program.anatomy.observed}
+    return {name: terms[name] for name in target.program.info.observed}
 
 
 def log_prior(target: Target, latents: Values) -> Values:
@@ -119,7 +119,7 @@ def log_prior(target: Target, latents: Values) -> Values:
 
 def unknowns(target: Target, values: Values, what: str) -> Values:
     """The latent sites among `values`, with those that were summed out and drawn again."""
-    summed = target.program.anatomy.enumerated
+    summed = target.program.info.enumerated
     if missing := [name for name in summed if name not in values]:
         raise ValueError(
             f"{what} is not available, because site {missing[0]!r} is summed out, and too many of "

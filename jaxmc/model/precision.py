@@ -8,13 +8,12 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxmc.model import arguments
+from jaxmc.frontend import arguments
+from jaxmc.frontend.recording import Source, record
 from jaxmc.model.building import DensityModel, target_for
 from jaxmc.model.density import Density
-from jaxmc.model.recording import Source, record
 from jaxmc.model.target import Target
-from jaxmc.runtime.control import is_traced
-from jaxmc.runtime.pytrees import Array, float_type
+from jaxmc.runtime.pytrees import Array, float_type, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")

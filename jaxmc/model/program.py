@@ -10,15 +10,16 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 
-from jaxmc.model import closures, vectorized
-from jaxmc.model.computations import Computations
-from jaxmc.model.discovery import discover
-from jaxmc.model.graph import Data, Graph
-from jaxmc.model.recording import Recordings, Source, record
+from jaxmc.frontend.computations import Computations
+from jaxmc.frontend.discovery import discover
+from jaxmc.frontend.recording import Recordings, Source, record
+from jaxmc.graph import batching as vectorized
+from jaxmc.graph import closures
+from jaxmc.graph.graph import Data, Graph
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import default_plan
-from jaxmc.runtime.control import is_traced, keep, numerics
-from jaxmc.runtime.pytrees import PyTree, float_type, shapes_of
+from jaxmc.runtime.control import keep, numerics
+from jaxmc.runtime.pytrees import PyTree, float_type, is_traced, shapes_of
 
 # A program lives as long as a target or the cache of compiled stages refers to it.
 _programs: "weakref.WeakValueDictionary[Hashable, Program]" = weakref.WeakValueDictionary()
@@ -31,10 +32,10 @@ class Program:
     def __init__(self, recordings: Recordings, source: Source, data: Data) -> None:
         self.dtype = float_type()
         self.shapes = shapes_of(data)
-        self.anatomy = discover(recordings.density, frozenset(dict(recordings.summed)), self.shapes)
-        self.layout = self.anatomy.layout
+        self.info = discover(recordings.density, frozenset(dict(recordings.summed)), self.shapes)
+        self.layout = self.info.layout
         self.point_shape = point = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
-        self.computations = compute = Computations(recordings, self.anatomy)
+        self.computations = compute = Computations(recordings, self.info)
         self._origin = _stored(source)
         self.latest: tuple[Source, Data] | None = None  # the last call that was not traced
 
@@ -60,9 +61,7 @@ class Program:
         self.log_density = self.pure(compute.log_density, latents)
         self.unconstrain = self.pure(compute.unconstrain, latents)
         self.outputs = self.pure(compute.outputs, latents)
-        unknowns = latents | {
-            name: self.anatomy.recovered[name] for name in self.anatomy.enumerated
-        }
+        unknowns = latents | {name: self.info.recovered[name] for name in self.info.enumerated}
         self.pointwise = self.pure(compute.pointwise, unknowns)
         self.observations = self.pure(compute.observations)
         self.scalar_bounds = self.pure(compute.scalar_bounds)

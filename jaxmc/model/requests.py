@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from jaxmc.model.discovery import row_bytes
+from jaxmc.frontend.discovery import row_bytes
 from jaxmc.model.target import Target, prepared
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.streams import Stream
@@ -24,4 +24,4 @@ def begin(
 
 
 def require_room(name: str, target: Target, rows: int) -> None:
-    arguments.fits_in_memory(name, WORKING_COPIES * rows * row_bytes(target.program.anatomy))
+    arguments.fits_in_memory(name, WORKING_COPIES * rows * row_bytes(target.program.info))

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxmc.frontend.recording import Source
+from jaxmc.frontend.sites import Values
 from jaxmc.model.density import Density
-from jaxmc.model.recording import Source
-from jaxmc.model.sites import Values
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.pytrees import PyTree, float_type, static, transient
 from jaxmc.runtime.sharding import flat_mesh

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
+from jaxmc.analysis.runs import negated
+from jaxmc.frontend.strategies import initial_values
 from jaxmc.mcmc.walk import Chain, chain_at, require_density
 from jaxmc.model.building import from_log_density, from_numpyro
-from jaxmc.model.runs import negated
-from jaxmc.model.strategies import initial_values
 from jaxmc.model.target import Target
-from jaxmc.runtime.control import is_traced
 from jaxmc.runtime.errors import SamplingError
-from jaxmc.runtime.pytrees import PyTree
+from jaxmc.runtime.pytrees import PyTree, is_traced
 from jaxmc.runtime.streams import Stream
 
 

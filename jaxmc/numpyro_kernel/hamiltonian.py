@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.util import is_prng_key
 
-from jaxmc.mcmc import lockstep, warmup
-from jaxmc.mcmc.metric import Metric
-from jaxmc.model.centring import Centring
+from jaxmc.adapt import lockstep, warmup
+from jaxmc.frontend.centring import Centring
+from jaxmc.kernels.metric import Metric
 from jaxmc.model.target import Target
 from jaxmc.numpyro_kernel.base import PlugIn, counted, require_start
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import namespace
-from jaxmc.runtime.control import driver, is_traced, stage
-from jaxmc.runtime.pytrees import Integer, PyTree, take
+from jaxmc.runtime.control import driver, stage
+from jaxmc.runtime.pytrees import Integer, PyTree, is_traced, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import hmc
 from jaxmc.samplers.engine import Engine, first_chains, first_kernel

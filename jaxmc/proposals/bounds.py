@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.model.closures import has_gradient
+from jaxmc.graph.closures import has_gradient
 from jaxmc.model.density import Density
-from jaxmc.optimize.bfgs import NUM_STARTS, maximize
-from jaxmc.optimize.evolution import evolve
 from jaxmc.proposals.base import Batch, Proposal, log_probs, log_ratio, propose
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
@@ -21,6 +19,8 @@ from jaxmc.runtime.batching import CHUNK, map_rows
 from jaxmc.runtime.control import driver, repeat, stage
 from jaxmc.runtime.pytrees import Integer, Record, filled, float_type, select, take, unfinished
 from jaxmc.runtime.streams import Stream
+from jaxmc.search.bfgs import NUM_STARTS, maximize
+from jaxmc.search.evolution import evolve
 from jaxmc.weights.arithmetic import finite_only
 from jaxmc.weights.pareto import largest
 

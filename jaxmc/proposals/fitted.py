@@ -17,9 +17,9 @@ from jaxmc.proposals.modes import find_modes
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
-from jaxmc.runtime.control import is_traced, stage
+from jaxmc.runtime.control import stage
 from jaxmc.runtime.errors import SamplingError
-from jaxmc.runtime.pytrees import Array, Scalar, float_type
+from jaxmc.runtime.pytrees import Array, Scalar, float_type, is_traced
 
 # What each mixture from `fit` was fitted to. A copy is unknown here, and is checked like any other.
 _origins: "weakref.WeakKeyDictionary[Any, Density]" = weakref.WeakKeyDictionary()

@@ -15,8 +15,17 @@ from jaxmc.proposals.student import Geometry, StudentMixture, unit_mixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, count_up, logsumexp, namespace
 from jaxmc.runtime.batching import CHUNK
-from jaxmc.runtime.control import driver, is_traced, meanwhile, repeat
-from jaxmc.runtime.pytrees import Array, Integer, Record, filled, select, take, unfinished
+from jaxmc.runtime.control import driver, meanwhile, repeat
+from jaxmc.runtime.pytrees import (
+    Array,
+    Integer,
+    Record,
+    filled,
+    is_traced,
+    select,
+    take,
+    unfinished,
+)
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import finite_only, finite_peak, kish, tempering_power
 

@@ -7,11 +7,11 @@ import math
 import jax
 import numpy as np
 
-from jaxmc.optimize.bfgs import NUM_STARTS
-from jaxmc.optimize.newton import Maximum
 from jaxmc.proposals.student import Component, Geometry, StudentMixture
 from jaxmc.runtime.arrays import bookkeeping, namespace, put
 from jaxmc.runtime.pytrees import Array, Record, float_type, select, take
+from jaxmc.search.bfgs import NUM_STARTS
+from jaxmc.search.newton import Maximum
 
 NEGLIGIBLE = math.log(1e-4)  # a mode's mass, relative to the heaviest
 
@@ -20,7 +20,7 @@ class ModeList(Record):
     """The modes found so far, and the maxima of the present round that have yet to be looked at."""
 
     mixture: StudentMixture
-    heights: Array
+    peaks: Array
     settled: Array
     num_found: Array
     highest: tuple[Array, Array]  # of all maxima, true modes or not, and its value
@@ -39,7 +39,7 @@ def no_modes(geometry: Geometry, with_factors: bool) -> ModeList:
     maximum = Maximum(point, lowest, np.diag(point) if with_factors else point[:0], no, no)
     return ModeList(
         mixture=mixture,
-        heights=mixture.log_masses,
+        peaks=mixture.log_masses,
         settled=np.zeros(len(mixture.log_masses), bool),
         num_found=np.zeros((), int),
         highest=(point, lowest),
@@ -60,7 +60,7 @@ def _are_known(modes: ModeList, points: Array, values: Array) -> Array:
     drop = mixture.log_radial(squared) - mixture.log_radial(xp.zeros((), squared.dtype))
     # A spike that is no true mode may be arbitrarily high, and speaks for its close neighbours
     # alone.
-    explained = values[:, None] - modes.heights < drop + 2
+    explained = values[:, None] - modes.peaks < drop + 2
     covered = xp.where(modes.settled, explained, drop > -2 - white.shape[2])
     return xp.any((xp.arange(len(white)) < mixture.count) & covered, axis=1)
 
@@ -71,7 +71,7 @@ def _queue(modes: ModeList) -> ModeList:
     maxima = modes.maxima
     known = _are_known(modes, maxima.point, maxima.value)
     # A lower mode can outweigh a higher one by being wider in every direction.
-    floor = xp.max(xp.where(modes.settled, modes.heights, -np.inf)) - 20 - 5 * maxima.point.shape[1]
+    floor = xp.max(xp.where(modes.settled, modes.peaks, -np.inf)) - 20 - 5 * maxima.point.shape[1]
     values = xp.where(known | (maxima.value < floor), -np.inf, maxima.value)
     best = xp.argmax(values)
     done = xp.max(values) == -np.inf
@@ -114,7 +114,7 @@ def record(modes: ModeList, maximum: Maximum) -> ModeList:
     slot = xp.argmin(mixture.log_masses)
     placed = modes._replace(
         mixture=mixture.put(slot, component, log_mass, maximum.point),
-        heights=put(modes.heights, slot, maximum.value),
+        peaks=put(modes.peaks, slot, maximum.value),
         settled=put(modes.settled, slot, maximum.converged),
     )
     new = select(wanted & (log_mass > mixture.log_masses[slot]), placed, modes)

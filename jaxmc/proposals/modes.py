@@ -7,11 +7,6 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.model.density import Density
-from jaxmc.optimize import stopping
-from jaxmc.optimize.bfgs import NUM_STARTS, Ends, maximize, values_and_gradients
-from jaxmc.optimize.evolution import Population, evolve
-from jaxmc.optimize.newton import newton
-from jaxmc.optimize.starts import Starts, find_starts, limits
 from jaxmc.proposals.mode_list import NEGLIGIBLE, ModeList, no_modes, open_round, record
 from jaxmc.proposals.student import Component, Geometry, StudentMixture
 from jaxmc.proposals.valleys import NUM_EXTRA, ExtraStarts, beyond_valleys, no_extra_starts
@@ -20,6 +15,11 @@ from jaxmc.runtime.arrays import bookkeeping, namespace, on_host, or_nan, put
 from jaxmc.runtime.control import branch, driver, repeat
 from jaxmc.runtime.pytrees import Array, Integer, Record, filled, float_type, select, take
 from jaxmc.runtime.streams import Stream
+from jaxmc.search import stopping
+from jaxmc.search.bfgs import NUM_STARTS, Ends, maximize, values_and_gradients
+from jaxmc.search.evolution import Population, evolve
+from jaxmc.search.newton import newton
+from jaxmc.search.starts import Starts, find_starts, limits
 from jaxmc.weights.arithmetic import finite_only
 
 LEVEL = 0.1  # the squared slope, per standard deviation, below which a run has come to a top
@@ -87,9 +87,9 @@ def _close_round(
     slopes = mixture.geometry.smooth_part(ends.gradient) @ shape.scale_tril
     weighty = modes.settled & (mixture.log_masses > xp.max(mixture.log_masses) + NEGLIGIBLE)
     last = stopping.Round(
-        heights=_with_extras(search.extras, xp.full(NUM_EXTRA, -np.inf), ends.value),
+        peaks=_with_extras(search.extras, xp.full(NUM_EXTRA, -np.inf), ends.value),
         level=xp.sum(slopes**2, axis=1) < LEVEL,
-        floor=xp.where(any_mode, modes.heights[heaviest] - 1 - ends.point.shape[1] / 2, -np.inf),
+        floor=xp.where(any_mode, modes.peaks[heaviest] - 1 - ends.point.shape[1] / 2, -np.inf),
         new_mode=modes.num_found > search.modes.num_found,
         several_modes=xp.sum(weighty) > 1,
         too_many_modes=mixture.misses_modes,

@@ -14,15 +14,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
-from jaxmc.model.closures import Closure, require_function
+from jaxmc.frontend.sites import Layout, Values
+from jaxmc.graph.closures import Closure, require_function
 from jaxmc.model.density import Density
-from jaxmc.model.sites import Layout, Values
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.supplied import by_site, draw_values, log_prob_of
 from jaxmc.runtime import streams
-from jaxmc.runtime.control import is_traced
-from jaxmc.runtime.pytrees import PyTree, Record, float_type, static
+from jaxmc.runtime.pytrees import PyTree, Record, float_type, is_traced, static
 from jaxmc.runtime.streams import Stream
 
 
@@ -188,7 +187,7 @@ class Conditional(Move):
         def given(latents: Values) -> dict[str, Any]:
             return by_site(target, self.function(target.position(latents)))
 
-        like = target.layout.latents_in(target.program.anatomy.outputs)
+        like = target.layout.latents_in(target.program.info.outputs)
         draw = Closure.of(lambda own, old: draw_values(own, given(old)), streams.SHAPE, like)
         log_prob = Closure.of(lambda new, old: log_prob_of(given(old), new), like, like)
         return _TracedConditional(draw, log_prob)

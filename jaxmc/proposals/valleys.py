@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from jaxmc.model.density import Density
-from jaxmc.optimize.bfgs import NUM_STARTS
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime.arrays import bookkeeping, namespace, put
 from jaxmc.runtime.pytrees import Array, Record, filled
+from jaxmc.search.bfgs import NUM_STARTS
 from jaxmc.weights.arithmetic import finite_only
 from jaxmc.weights.pareto import largest
 
@@ -56,10 +56,14 @@ def _beyond_valleys(points: Array, densities: Array) -> ExtraStarts:
     The highest of these are the extra starts.
     """
     xp = namespace(points, densities)
-    heights = finite_only(densities).reshape(-1, len(STATIONS))
-    rounding = 1e3 * xp.finfo(heights.dtype).eps * xp.abs(heights)
-    lowest = np.minimum.accumulate(heights, 1) if xp is np else jax.lax.cummin(heights, axis=1)
-    risen = xp.where(heights - rounding > lowest + LEAST_RISE, heights, -np.inf)
+    log_densities = finite_only(densities).reshape(-1, len(STATIONS))
+    rounding = 1e3 * xp.finfo(log_densities.dtype).eps * xp.abs(log_densities)
+    lowest = (
+        np.minimum.accumulate(log_densities, 1)
+        if xp is np
+        else jax.lax.cummin(log_densities, axis=1)
+    )
+    risen = xp.where(log_densities - rounding > lowest + LEAST_RISE, log_densities, -np.inf)
     values, rays = largest(xp.max(risen, axis=1), NUM_EXTRA)
     return ExtraStarts(
         points[rays * len(STATIONS) + xp.argmax(risen[rays], axis=1)], values > -np.inf

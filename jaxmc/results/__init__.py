@@ -1,1 +1,1 @@
-"""Results: their types, estimates, verdicts, re-weighting and ArviZ output."""
+"""Result types, made in one place; their estimates, summaries and ArviZ output."""

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.diagnostics import density_checks, rounding
-from jaxmc.diagnostics.verdicts import Diagnostics, Problem, flags_of
-from jaxmc.model.sites import Layout
+from jaxmc.checks import density_checks, rounding
+from jaxmc.checks.verdicts import Diagnostics, Problem, flags_of
+from jaxmc.frontend.sites import Layout
 from jaxmc.model.target import Target
 from jaxmc.results.estimates import Estimate
 from jaxmc.runtime.arrays import bookkeeping, namespace, on_host

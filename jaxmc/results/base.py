@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.diagnostics import verdicts
-from jaxmc.diagnostics.verdicts import Diagnostics, Problem
+from jaxmc.checks import verdicts
+from jaxmc.checks.verdicts import Diagnostics, Problem
+from jaxmc.frontend.sites import Values
 from jaxmc.model.precision import in_own_precision
-from jaxmc.model.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.results import estimates
-from jaxmc.results.estimates import Design, Estimate
+from jaxmc.results.estimates import Estimate, Weighting
 from jaxmc.results.export import Groups, to_arviz
 from jaxmc.results.integrands import Integrand, apply
 from jaxmc.results.summary import as_html, summary
 from jaxmc.runtime import arguments
-from jaxmc.runtime.control import is_traced
 from jaxmc.runtime.errors import SamplingError
 from jaxmc.runtime.pytrees import (
     PyTree,
@@ -27,6 +26,7 @@ from jaxmc.runtime.pytrees import (
     as_columns,
     float_type,
     from_columns,
+    is_traced,
     static,
     take,
 )
@@ -53,7 +53,7 @@ class Result(Record, kw_only=True):
     diagnostics: Diagnostics
     target: Target
     _flags: jax.Array
-    _design: Design
+    _weighting: Weighting
     _statistics: dict[str, jax.Array] | None = None  # of each draw of a chain, for ArviZ
     method: str = static()
     attempts: tuple[str, ...] = static(default=())
@@ -144,9 +144,9 @@ class Result(Record, kw_only=True):
             )
         return self
 
-    def _terms(self, columns: jax.Array) -> tuple[jax.Array, Design]:
+    def _terms(self, columns: jax.Array) -> tuple[jax.Array, Weighting]:
         """What an expectation averages, and how."""
-        return columns, self._design
+        return columns, self._weighting
 
     def _for_whole_target(self) -> Self:
         return self
@@ -173,7 +173,7 @@ class Result(Record, kw_only=True):
         value, error, *k = (from_columns(figure, like) for figure in figures)
         return Estimate(value, error, self.reliable & (flags == 0), *k), flags
 
-    def _announced(self, estimator: Callable[[Self], tuple[Estimate, jax.Array]]) -> Estimate:
+    def _delivered(self, estimator: Callable[[Self], tuple[Estimate, jax.Array]]) -> Estimate:
         estimate, flags = self._each(estimator)
         if not is_traced(flags) and np.any(flags):
             problems = Problem(int(np.bitwise_or.reduce(np.ravel(flags))))
@@ -181,7 +181,7 @@ class Result(Record, kw_only=True):
         return estimate
 
     def _mean(self, values: Any) -> tuple[Estimate, jax.Array]:
-        value, error = estimates.mean(as_columns(values), self._design)
+        value, error = estimates.mean(as_columns(values), self._weighting)
         return self._estimate(
             (value, error), values, {Problem.NOT_FINITE: ~jnp.all(jnp.isfinite(value))}
         )
@@ -209,7 +209,7 @@ class Result(Record, kw_only=True):
             error = estimates.allow_for_unseen(estimate.standard_error, values, result.ess)
             return estimate._replace(standard_error=error), flags
 
-        return self._announced(one)
+        return self._delivered(one)
 
     @in_own_precision
     def quantile(self, q: Any, f: Integrand | None = None) -> Estimate:
@@ -231,7 +231,9 @@ class Result(Record, kw_only=True):
 
         def one(result: Self) -> tuple[Estimate, jax.Array]:
             values = apply(f, result._rows, result.target.plan)
-            figures = estimates.quantiles(as_columns(values), result._design, probabilities.ravel())
+            figures = estimates.quantiles(
+                as_columns(values), result._weighting, probabilities.ravel()
+            )
             faults = {
                 Problem.NOT_FINITE: jnp.any(jnp.isnan(figures[0])),
                 Problem.FAR_QUANTILE: jnp.any(
@@ -242,7 +244,7 @@ class Result(Record, kw_only=True):
                 [figure.reshape(*probabilities.shape, -1) for figure in figures], values, faults
             )
 
-        return self._for_whole_target()._announced(one)
+        return self._for_whole_target()._delivered(one)
 
     @in_own_precision
     def running_expectation(
@@ -268,7 +270,7 @@ class Result(Record, kw_only=True):
                 figures, values, {Problem.NOT_FINITE: ~jnp.all(jnp.isfinite(figures[0][-1]))}
             )
 
-        return counts, self._announced(one)
+        return counts, self._delivered(one)
 
     @in_own_precision
     def to_arviz(

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.checks.verdicts import Problem
 from jaxmc.model.density import Density
 from jaxmc.proposals.base import Batch, propose
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import estimates
 from jaxmc.results.assembly import Report
-from jaxmc.results.estimates import Design, Estimate
+from jaxmc.results.estimates import Estimate, Weighting
 from jaxmc.runtime.arrays import bookkeeping
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import stage
@@ -93,7 +93,7 @@ def _disagrees(
 
     theirs = features(batch.points)
     ours = features(points)
-    value, error = estimates.mean(theirs, Design(log_weights))
+    value, error = estimates.mean(theirs, Weighting(log_weights))
     variance = jnp.maximum(
         jnp.var(ours, axis=0), weights @ estimates.centred(theirs, weights)[1] ** 2
     )

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.diagnostics import verdicts
+from jaxmc.checks import verdicts
+from jaxmc.frontend.sites import Values
 from jaxmc.model import conditionals
 from jaxmc.model.density import or_missing
-from jaxmc.model.sites import Values
 from jaxmc.results.base import Result
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import streams
-from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import as_columns
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import as_columns, is_traced
 from jaxmc.runtime.sharding import spread
 from jaxmc.runtime.streams import Stream
 
@@ -23,7 +23,7 @@ from jaxmc.runtime.streams import Stream
 def _with_summed_sites(result: Result) -> Result:
     target = result.target
     field = "samples" if isinstance(result, Draws) else "particles"
-    if target.program.anatomy.recovered.keys() <= result._values.keys():
+    if target.program.info.recovered.keys() <= result._values.keys():
         return result
     if (elimination := conditionals.plan(target)) is None:
         return result
@@ -56,13 +56,15 @@ def _off_the_plan(result: Result) -> Result:
     target = result.target
     if (mesh := target.plan.mesh) is None:
         return result
-    names = {"samples", "particles", "log_ratios", "_design", "_statistics"} & vars(result).keys()
+    names = {"samples", "particles", "log_ratios", "_weighting", "_statistics"} & vars(
+        result
+    ).keys()
     rows = spread({name: getattr(result, name) for name in names}, mesh)
     plan = dataclasses.replace(target.plan, mesh=None)
     return result._replace(target=target._replace(plan=plan), **rows)
 
 
-def announce(result: Any) -> Any:
+def deliver(result: Any) -> Any:
     """Hand a result to the user: as JAX arrays, and with its verdict enforced if it is a single
     concrete one.
     """

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.diagnostics.chains import autocorrelation_time
+from jaxmc.checks.chains import autocorrelation_time
 from jaxmc.runtime.arrays import bookkeeping, by_columns, namespace, sums_by
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Array, PyTree, Record, float_type, length, static
@@ -54,7 +54,7 @@ class Estimate(Record):
         )
 
 
-class Design(Record):
+class Weighting(Record):
     """How a set of draws was made. With nothing set, they are independent and equally weighted."""
 
     log_weights: jax.Array | None = None  # normalised
@@ -131,10 +131,10 @@ def products(columns: jax.Array, log_ratios: jax.Array) -> jax.Array:
 
 
 @stage()
-def mean(columns: jax.Array, design: Design) -> tuple[jax.Array, jax.Array]:
-    weights = design.weights(columns)
+def mean(columns: jax.Array, weighting: Weighting) -> tuple[jax.Array, jax.Array]:
+    weights = weighting.weights(columns)
     value, deviations = centred(columns, weights)
-    return value, design.error_of_sum(weights[:, None] * deviations)
+    return value, weighting.error_of_sum(weights[:, None] * deviations)
 
 
 def allow_for_unseen(errors: Any, values: Any, ess: jax.Array) -> PyTree:
@@ -146,12 +146,14 @@ def allow_for_unseen(errors: Any, values: Any, ess: jax.Array) -> PyTree:
     return jax.tree.map(widen, errors, values)
 
 
-def _ess_of_means(columns: Array, weights: Array, design: Design, shares: Array | None) -> Array:
+def _ess_of_means(
+    columns: Array, weights: Array, weighting: Weighting, shares: Array | None
+) -> Array:
     """It is infinite for a column that does not vary, and NaN for one whose mean is.
 
     `shares` are the weights of each draw's family, if that holds nothing but its copies.
     """
-    xp = namespace(columns, design)
+    xp = namespace(columns, weighting)
     size = len(columns)
     value, deviations = centred(columns, weights)
     unit = xp.maximum(xp.max(deviations, axis=0), -xp.min(deviations, axis=0))
@@ -159,7 +161,7 @@ def _ess_of_means(columns: Array, weights: Array, design: Design, shares: Array 
     deviations /= unit
     terms = weights[:, None] * deviations
     if shares is None:
-        ess = xp.sum(terms * deviations, axis=0) / design.error_of_sum(terms) ** 2
+        ess = xp.sum(terms * deviations, axis=0) / weighting.error_of_sum(terms) ** 2
     else:
         terms *= deviations
         variance = xp.einsum("i,ij->j", shares, terms) * size / (size - 1 or np.nan)
@@ -169,19 +171,19 @@ def _ess_of_means(columns: Array, weights: Array, design: Design, shares: Array 
 
 
 @bookkeeping("copies", bulk=True)
-def worst_ess(latents: Any, design: Design, copies: bool = False) -> Array:
+def worst_ess(latents: Any, weighting: Weighting, copies: bool = False) -> Array:
     """The least, over the latents, of variance / squared standard error, and at most that of the
     weights alone. With `copies`, draws of one lineage are equal.
     """
-    xp = namespace(latents, design)
-    weights = design.weights(xp.empty(length(latents), float_type()))
+    xp = namespace(latents, weighting)
+    weights = weighting.weights(xp.empty(length(latents), float_type()))
     families = weights
-    shares = None if design.num_chains else weights
-    if design.lineage is not None:
-        families = sums_by(design.lineage, weights, len(weights))
-        shares = families[design.lineage] if copies else None
-    each = functools.partial(_ess_of_means, weights=weights, design=design, shares=shares)
-    least = xp.min(by_columns(each, latents, design))
+    shares = None if weighting.num_chains else weights
+    if weighting.lineage is not None:
+        families = sums_by(weighting.lineage, weights, len(weights))
+        shares = families[weighting.lineage] if copies else None
+    each = functools.partial(_ess_of_means, weights=weights, weighting=weighting, shares=shares)
+    least = xp.min(by_columns(each, latents, weighting))
     overall = 1 / xp.sum(weights**2)
     # Nothing varies when every draw is a copy of one, or when the posterior is a point mass.
     num_families = 1 / xp.sum(families**2)
@@ -203,17 +205,17 @@ def sorted_quantile(ordered: jax.Array, weights: jax.Array, probabilities: jax.A
 
 @stage()
 def quantiles(
-    columns: jax.Array, design: Design, probabilities: jax.Array
+    columns: jax.Array, weighting: Weighting, probabilities: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The error of the cumulative probability at each quantile is carried back through the quantile
     function.
     """
-    weights = design.weights(columns)
+    weights = weighting.weights(columns)
 
     def one(column: jax.Array) -> jax.Array:
         ordered = jax.lax.sort_key_val(column, weights)
         value = sorted_quantile(*ordered, probabilities)
-        _, error = mean((column[:, None] <= value).astype(column.dtype), design)
+        _, error = mean((column[:, None] <= value).astype(column.dtype), weighting)
         low, high = sorted_quantile(*ordered, probabilities + 2 * jnp.stack([-error, error]))
         return jnp.where(
             jnp.any(jnp.isnan(column) & (weights > 0)),
@@ -227,15 +229,17 @@ def quantiles(
 
 @stage()
 def running_mean(
-    columns: jax.Array, design: Design, counts: jax.Array
+    columns: jax.Array, weighting: Weighting, counts: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    log_weights = jnp.zeros(len(columns)) if design.log_weights is None else design.log_weights
+    log_weights = (
+        jnp.zeros(len(columns)) if weighting.log_weights is None else weighting.log_weights
+    )
 
     def prefix(count: jax.Array) -> tuple[jax.Array, jax.Array]:
         kept = jax.nn.log_softmax(
             jnp.where(jnp.arange(len(columns)) < count, log_weights, -jnp.inf)
         )
-        return mean(columns, design._replace(log_weights=kept))
+        return mean(columns, weighting._replace(log_weights=kept))
 
     return jax.lax.map(prefix, counts)
 

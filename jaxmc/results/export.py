@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.diagnostics.verdicts import reported
+from jaxmc.checks.verdicts import reported
+from jaxmc.frontend.sites import Values
 from jaxmc.model import observations
-from jaxmc.model.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.results.naming import SAMPLE_DIMS, Namer
 from jaxmc.runtime import arguments, streams
@@ -35,16 +35,16 @@ def _chain_order(draws: "Result") -> np.ndarray:
     Unchained draws are cut into equal parts so that R-hat exists.
     """
     size = draws._size()
-    design = draws._design
+    weighting = draws._weighting
     order = np.arange(size)
-    if design.num_chains:
-        count = design.num_chains
+    if weighting.num_chains:
+        count = weighting.num_chains
         parts = math.gcd(size, count)
         if parts < min(count, 4):
             return order[: size - size % count].reshape(-1, count).T
         # Chains of unequal length are joined end to end into fewer, so that no draw is lost.
         return np.lexsort((order % count, order % parts)).reshape(parts, -1)
-    order = design.in_sequence(size)
+    order = weighting.in_sequence(size)
     parts = next((parts for parts in (4, 5, 3, 2, 7) if size % parts == 0 and size >= 4 * parts), 1)
     if parts == 1 and size >= 100:
         parts = 4
@@ -136,7 +136,7 @@ def to_arviz(
 ) -> Any:
     target = result.target
     size = result._size()
-    anatomy = target.program.anatomy
+    info = target.program.info
     namer = Namer(target, coords, dims)
     seen = observations.of(target)
     observed = {name: np.atleast_1d(each.value) for name, each in seen.items()}
@@ -145,13 +145,13 @@ def to_arviz(
 
     result = result._for_whole_target()
     groups = {}
-    if result._design.log_weights is not None:
-        weights = {"log_weight": result._design.log_weights, "log_ratio": result._log_ratios}
+    if result._weighting.log_weights is not None:
+        weights = {"log_weight": result._weighting.log_weights, "log_ratio": result._log_ratios}
         groups["weighted_draws"] = namer.dataset(result._values, ("particle",))
         groups["weighted_stats"] = namer.dataset(weights, ("particle",))
     draws = result._equally_weighted(streams.fork(stream, "resampling"))
     attrs = _attributes(result._replace(ess=draws.ess))
-    if draws._design.lineage is not None:
+    if draws._weighting.lineage is not None:
         attrs["note"] = RESAMPLED_NOTE
 
     order = _chain_order(draws)
@@ -159,7 +159,7 @@ def to_arviz(
     latents = unknowns = target.layout.latents_in(values)
     if wanted.log_likelihood or wanted.log_prior or wanted.posterior_predictive:
         unknowns = observations.unknowns(target, values, "This group")
-    kept = [*anatomy.outputs, *(name for name in anatomy.recovered if name in values)]
+    kept = [*info.outputs, *(name for name in info.recovered if name in values)]
 
     def group(
         rows: Values, names: Any, shape: tuple[int, ...] = order.shape, partial: bool = False
@@ -175,8 +175,8 @@ def to_arviz(
     }
     if "lp" not in stats:
         stats["lp"] = target.map(Target.density_of, latents)
-    if draws._design.lineage is not None:
-        stats["ancestor"] = np.asarray(draws._design.lineage)[order.ravel()]
+    if draws._weighting.lineage is not None:
+        stats["ancestor"] = np.asarray(draws._weighting.lineage)[order.ravel()]
     groups["posterior"] = group(values, kept).assign_attrs(attrs)
     groups["sample_stats"] = group(stats, stats).assign_attrs(attrs)
     if observed:

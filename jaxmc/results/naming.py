@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.diagnostics.verdicts import warn
+from jaxmc.checks.verdicts import warn
+from jaxmc.frontend.sites import Values
 from jaxmc.model.density import Density
-from jaxmc.model.sites import Values
 
 SAMPLE_DIMS = ("chain", "draw")
 
@@ -17,10 +17,10 @@ class Namer:
     def __init__(
         self, target: Density, coords: dict[str, Any] | None, dims: dict[str, Sequence[str]] | None
     ) -> None:
-        anatomy = target.program.anatomy
-        self.plates = anatomy.plates
+        info = target.program.info
+        self.plates = info.plates
         self.dims = dims or {}
-        named = {*anatomy.outputs, *anatomy.recovered, *anatomy.observed}
+        named = {*info.outputs, *info.recovered, *info.observed}
         self.sites = {_clean(name) for name in named}
         if unknown := sorted(self.dims.keys() - named):
             raise ValueError(f"dims names {unknown[0]!r}, which is not a site of the model.")

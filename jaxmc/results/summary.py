@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.diagnostics.verdicts import reported
+from jaxmc.checks.verdicts import reported
 from jaxmc.results import estimates
-from jaxmc.runtime.control import is_traced
-from jaxmc.runtime.pytrees import as_columns
+from jaxmc.runtime.pytrees import as_columns, is_traced
 
 MOST_ROWS = 30  # about a screenful
 SHOWN = (
@@ -33,8 +32,8 @@ def _rows(result: Any) -> tuple[list[str], list[np.ndarray], int]:
     values = result._values
     columns = []
     total = 0
-    anatomy = result.target.program.anatomy
-    outputs = [name for name in (*anatomy.outputs, *anatomy.recovered) if name in values]
+    info = result.target.program.info
+    outputs = [name for name in (*info.outputs, *info.recovered) if name in values]
     for name in sorted(outputs, key=lambda name: name not in result._latents):
         for path, leaf in jax.tree.leaves_with_path(values[name]):
             draws = np.asarray(leaf)
@@ -55,8 +54,8 @@ def _cells(result: Any) -> tuple[list[list[str]], int]:
     """A row for each of the first scalars, under a header, and how many are left out."""
     labels, columns, total = _rows(result)
     matrix = as_columns(columns)
-    means, errors = np.asarray(estimates.mean(matrix, result._design))
-    weights = np.asarray(result._design.weights(matrix), float)
+    means, errors = np.asarray(estimates.mean(matrix, result._weighting))
+    weights = np.asarray(result._weighting.weights(matrix), float)
     rows = [["", "mean", "sd", "2.5%", "97.5%", "mcse"]]
     for label, column, mean, error in zip(labels, columns, means, errors, strict=True):
         draws = column[weights > 0].astype(float)

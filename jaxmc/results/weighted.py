@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.diagnostics import verdicts
-from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.checks import verdicts
+from jaxmc.checks.verdicts import Problem
+from jaxmc.frontend.discovery import row_bytes
 from jaxmc.model.density import or_missing
-from jaxmc.model.discovery import row_bytes
 from jaxmc.model.precision import in_own_precision
 from jaxmc.results import estimates
 from jaxmc.results.base import Result
-from jaxmc.results.delivery import announce
+from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Design, Estimate
+from jaxmc.results.estimates import Estimate, Weighting
 from jaxmc.runtime import arguments, streams
-from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import PyTree, as_columns, length, static, take
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import PyTree, as_columns, is_traced, length, static, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights import resampling
 
@@ -49,8 +49,8 @@ class WeightedDraws(Result, kw_only=True):
 
     @property
     def log_weights(self) -> jax.Array:
-        assert self._design.log_weights is not None
-        return self._design.log_weights
+        assert self._weighting.log_weights is not None
+        return self._weighting.log_weights
 
     @property
     def _rows(self) -> PyTree:
@@ -67,16 +67,16 @@ class WeightedDraws(Result, kw_only=True):
         return self._flags & ~int(verdicts.ABOUT_WEIGHTS) if self._normalized else self._flags
 
     def _for_whole_target(self) -> Self:
-        return announce(self._replace(_normalized=False)) if self._normalized else self
+        return deliver(self._replace(_normalized=False)) if self._normalized else self
 
     def _equally_weighted(self, stream: Stream) -> Draws:
         return _resample(stream, self, self._size(), "systematic")
 
-    def _terms(self, columns: jax.Array) -> tuple[jax.Array, Design]:
+    def _terms(self, columns: jax.Array) -> tuple[jax.Array, Weighting]:
         return (
-            (estimates.products(columns, self.log_ratios), Design())
+            (estimates.products(columns, self.log_ratios), Weighting())
             if self._normalized
-            else (columns, self._design)
+            else (columns, self._weighting)
         )
 
     def _mean(self, values: Any) -> tuple[Estimate, jax.Array]:
@@ -96,21 +96,21 @@ class WeightedDraws(Result, kw_only=True):
                 "resample needs one result, not a batch. Map over keys and results with jax.vmap."
             )
         resampling.check_scheme(scheme, num_samples, self._size())
-        arguments.fits_in_memory(
-            "num_samples", num_samples * row_bytes(self.target.program.anatomy)
-        )
+        arguments.fits_in_memory("num_samples", num_samples * row_bytes(self.target.program.info))
         draws = _resample(stream, self._replace(_normalized=False), num_samples, scheme)
-        return draws if not is_traced(draws) and not self.reliable else announce(draws)
+        return draws if not is_traced(draws) and not self.reliable else deliver(draws)
 
 
 @stage()
-def _weighted_mean(terms: jax.Array, design: Design, log_ratios: jax.Array) -> tuple[Any, ...]:
-    value, error = estimates.mean(terms, design)
-    if design.log_weights is None:  # the terms hold their weights
+def _weighted_mean(
+    terms: jax.Array, weighting: Weighting, log_ratios: jax.Array
+) -> tuple[Any, ...]:
+    value, error = estimates.mean(terms, weighting)
+    if weighting.log_weights is None:  # the terms hold their weights
         log_sizes = jnp.log(jnp.abs(terms))
         unreached = (error == 0) & (value == 0)
     else:
-        deviations = estimates.centred(terms, design.weights(terms))[1]
+        deviations = estimates.centred(terms, weighting.weights(terms))[1]
         log_sizes = log_ratios[:, None] + jnp.log(jnp.abs(deviations))
         unreached = jnp.array(False)
     k, heavy = jax.lax.map(estimates.integrand_tail, log_sizes.T)
@@ -125,13 +125,13 @@ def _weighted_mean(terms: jax.Array, design: Design, log_ratios: jax.Array) -> t
 @stage("num_samples", "scheme")
 def _resample(stream: Stream, source: WeightedDraws, num_samples: int, scheme: str) -> Draws:
     chosen, capped = resampling.pick(stream, source.log_weights, num_samples, scheme)
-    families = chosen if source._design.lineage is None else source._design.lineage[chosen]
-    design = Design(lineage=estimates.compact(families, length(source.particles)))
+    families = chosen if source._weighting.lineage is None else source._weighting.lineage[chosen]
+    weighting = Weighting(lineage=estimates.compact(families, length(source.particles)))
     samples = or_missing(
         source._flags & int(verdicts.NO_DRAWS) == 0, take(source.particles, chosen)
     )
     latents = source.target.layout.latents_in(source.target.named(samples))
-    ess = jnp.minimum(source.ess, estimates.worst_ess(latents, design))
+    ess = jnp.minimum(source.ess, estimates.worst_ess(latents, weighting))
     problems = {Problem.CAPPED: capped, Problem.LOW_ESS: verdicts.too_few(ess, num_samples)}
     shared = {name: getattr(source, name) for name in ("log_evidence", "diagnostics", "target")}
     flags = source._flags | verdicts.flags_of(problems)
@@ -139,7 +139,7 @@ def _resample(stream: Stream, source: WeightedDraws, num_samples: int, scheme: s
         samples=samples,
         ess=ess,
         _flags=flags,
-        _design=design,
+        _weighting=weighting,
         method=f"{source.method}, resampled",
         **shared,
     )

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.runtime.control import is_traced
+from jaxmc.runtime.pytrees import is_traced
 
 LARGEST_COUNT = 2**31 - 2**22  # counters are 32-bit, and the last round may run over
 

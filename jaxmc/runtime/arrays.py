@@ -15,8 +15,17 @@ from jax.experimental import multihost_utils
 
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import on_cores, on_cpu
-from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import Array, Index, Integer, PyTree, as_columns, float_type, length
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import (
+    Array,
+    Index,
+    Integer,
+    PyTree,
+    as_columns,
+    float_type,
+    is_traced,
+    length,
+)
 from jaxmc.runtime.streams import Stream
 
 F = TypeVar("F", bound=Callable[..., Any])

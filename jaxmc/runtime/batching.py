@@ -15,8 +15,8 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxmc.runtime import progress
-from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import Array, Integer, PyTree, float_type, length, take
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Array, Integer, PyTree, float_type, is_traced, length, take
 from jaxmc.runtime.sharding import sharded
 
 T = TypeVar("T")

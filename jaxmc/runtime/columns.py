@@ -10,8 +10,8 @@ from jax.tree_util import Partial
 
 from jaxmc.runtime.arrays import namespace, on_host
 from jaxmc.runtime.batching import Plan, on_cores
-from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import Integer, PyTree
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Integer, PyTree, is_traced
 from jaxmc.runtime.sharding import sharded
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.diagnostics.chains import autocorrelation_time
-from jaxmc.mcmc import lockstep
-from jaxmc.mcmc.lockstep import Kernel
-from jaxmc.mcmc.metric import Metric
+from jaxmc.adapt import lockstep
+from jaxmc.adapt.lockstep import Kernel
+from jaxmc.checks.chains import autocorrelation_time
+from jaxmc.kernels.metric import Metric
 from jaxmc.results.estimates import Estimate
 from jaxmc.runtime import arrays, streams
 from jaxmc.runtime.arrays import matmul, namespace
@@ -62,7 +62,7 @@ class Normal(NamedTuple):
         dense = self.factor.shape[1] > 1
         return matmul(xp.linalg.inv(self.factor), white) if dense else white / self.factor
 
-    def log_height(self, noise: Array) -> Array:
+    def log_density_from(self, noise: Array) -> Array:
         """The log density of the draws that `noise` gives."""
         xp = namespace(self, noise)
         dense = self.factor.shape[1] > 1
@@ -71,7 +71,7 @@ class Normal(NamedTuple):
         return -xp.sum(noise**2, axis=0) / 2 - volume - len(noise) / 2 * math.log(2 * math.pi)
 
     def log_density(self, draws: Array) -> Array:
-        return self.log_height(self.noise(draws))
+        return self.log_density_from(self.noise(draws))
 
 
 def _integers(

@@ -7,25 +7,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.diagnostics import chains as diagnostics
-from jaxmc.diagnostics import density_checks, verdicts
-from jaxmc.diagnostics.verdicts import Problem
-from jaxmc.mcmc import initialization, lockstep, warmup
-from jaxmc.mcmc.lockstep import Adaptation, Chains, Kernel, Statistics, side_by_side
+from jaxmc.adapt import lockstep, warmup
+from jaxmc.adapt.lockstep import Adaptation, Chains, Kernel, Statistics, side_by_side
+from jaxmc.checks import chains as diagnostics
+from jaxmc.checks import density_checks, verdicts
+from jaxmc.checks.verdicts import Problem
+from jaxmc.frontend.sites import Layout
+from jaxmc.mcmc import initialization
 from jaxmc.model import precision
 from jaxmc.model.density import or_missing
 from jaxmc.model.flat import Draw
-from jaxmc.model.sites import Layout
 from jaxmc.model.target import Target
 from jaxmc.results import assembly
 from jaxmc.results.assembly import Report
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Design
+from jaxmc.results.estimates import Weighting
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.arrays import cast_like, count_up, namespace
-from jaxmc.runtime.control import driver, is_traced, meanwhile, repeat
-from jaxmc.runtime.pytrees import Array, Integer, Record
+from jaxmc.runtime.control import driver, meanwhile, repeat
+from jaxmc.runtime.pytrees import Array, Integer, Record, is_traced
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import bridging
 from jaxmc.samplers.engine import Engine, first_chains, first_kernel
@@ -236,13 +237,13 @@ def _draws(stream: Stream, target: Target, run: _Run, request: Request) -> Draws
             "step_size": statistics.step_size,
             "n_steps": statistics.n_steps.astype(np.int32),
         }
-    design = Design(num_chains=count)
+    weighting = Weighting(num_chains=count)
     if num_rows < request.num_rows and num_rows < 2 * diagnostics.SHORTEST_CHAIN:
-        design = Design(lineage=xp.arange(request.num_samples, dtype=np.int32) % count)
+        weighting = Weighting(lineage=xp.arange(request.num_samples, dtype=np.int32) % count)
     report = report._replace(ess=(report.ess * request.num_samples / total).astype(run.rows.dtype))
     return Draws(
         samples=target.position(values),
-        _design=design,
+        _weighting=weighting,
         _statistics={name: each[chosen] for name, each in shown.items()},
         method=request.method,
         **assembly.conclude(target, report, findings),

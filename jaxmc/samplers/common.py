@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.diagnostics import density_checks
+from jaxmc.checks import density_checks
 from jaxmc.model import precision
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal, log_probs
@@ -16,7 +16,8 @@ from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import assembly, cross_checks
 from jaxmc.results.assembly import Report
 from jaxmc.runtime import streams
-from jaxmc.runtime.control import is_traced, meanwhile
+from jaxmc.runtime.control import meanwhile
+from jaxmc.runtime.pytrees import is_traced
 from jaxmc.runtime.streams import Stream
 
 # Weights from one fit lose to chains about here, and a dense fit takes seconds beyond the second.
@@ -30,7 +31,7 @@ def is_large(target: Target) -> bool:
 
 def suits_chains(target: Target) -> bool:
     """From what is known before the model is evaluated."""
-    return target.layout.size > SMALL or target.program.anatomy.hierarchical
+    return target.layout.size > SMALL or target.program.info.hierarchical
 
 
 def fit(stream: Stream, target: Target) -> Fit:

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from jaxmc.mcmc import gibbs, initialization, lockstep, warmup
-from jaxmc.mcmc.lockstep import Chains, Kernel
+from jaxmc.adapt import lockstep, warmup
+from jaxmc.adapt.lockstep import Chains, Kernel
+from jaxmc.kernels import gibbs
+from jaxmc.mcmc import initialization
 from jaxmc.mcmc.walk import Chain
 from jaxmc.model.flat import FlatDensity
 from jaxmc.model.target import Target
-from jaxmc.optimize import starts
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import on_host
-from jaxmc.runtime.control import is_traced
-from jaxmc.runtime.pytrees import Array, Integer, Record, static
+from jaxmc.runtime.pytrees import Array, Integer, Record, is_traced, static
 from jaxmc.runtime.streams import Stream
+from jaxmc.search import starts
 
 
 class Engine(Record):

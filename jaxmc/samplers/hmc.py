@@ -3,11 +3,11 @@
 import jax
 from jax.sharding import Mesh
 
-from jaxmc.diagnostics import verdicts
-from jaxmc.mcmc import lockstep, warmup
+from jaxmc.adapt import lockstep, warmup
+from jaxmc.checks import verdicts
 from jaxmc.model import requests
 from jaxmc.model.target import Target
-from jaxmc.results.delivery import announce
+from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments
 from jaxmc.runtime import progress as bars
@@ -109,4 +109,4 @@ def hmc(
             budget=float(default_budget(total * thinning)),
             batch_size=batch_size,
         )
-        return announce(run_chains(stream, target, engine, given, request)[0])
+        return deliver(run_chains(stream, target, engine, given, request)[0])

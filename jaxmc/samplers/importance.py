@@ -5,18 +5,18 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from jaxmc.diagnostics import density_checks, verdicts
-from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.checks import density_checks, verdicts
+from jaxmc.checks.verdicts import Problem
+from jaxmc.frontend.sites import Values
 from jaxmc.model import requests
-from jaxmc.model.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.resolving import resolve
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import assembly, estimates
 from jaxmc.results.assembly import Report
-from jaxmc.results.delivery import announce
-from jaxmc.results.estimates import Design
+from jaxmc.results.delivery import deliver
+from jaxmc.results.estimates import Weighting
 from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
@@ -35,14 +35,19 @@ from jaxmc.weights.running import RunningWeights
 @bookkeeping("mesh", bulk=True)
 def _weigh(
     stream: Stream, batch: Batch, latents: Values, mesh: Mesh | None
-) -> tuple[Array, Design, Report, Array]:
+) -> tuple[Array, Weighting, Report, Array]:
     size = len(batch.points)
     log_ratios = drop_nan(batch.log_weights)
-    design = Design(smooth(log_ratios)[0])
-    ess = estimates.worst_ess(latents, design)
+    weighting = Weighting(smooth(log_ratios)[0])
+    ess = estimates.worst_ess(latents, weighting)
     report = assembly.weight_report(RunningWeights.empty(size).add(batch.log_weights), ess)
     some = take_rows(batch.points, choose(stream, log_ratios, density_checks.NUM_EXAMINED), mesh)
-    return (log_ratios, design, report.adding({Problem.LOW_ESS: verdicts.too_few(ess, size)}), some)
+    return (
+        log_ratios,
+        weighting,
+        report.adding({Problem.LOW_ESS: verdicts.too_few(ess, size)}),
+        some,
+    )
 
 
 @driver("num_samples", "normalized")
@@ -59,12 +64,12 @@ def _importance(
     values = target.map(Target.values_at, batch.points)
     latents = target.layout.latents_in(values)
     own = streams.fork(stream, "examined")
-    log_ratios, design, report, some = _weigh(own, batch, latents, target.plan.mesh)
+    log_ratios, weighting, report, some = _weigh(own, batch, latents, target.plan.mesh)
     report = common.with_coverage(stream, target, report, given, fitted, reach=num_samples)
     return WeightedDraws(
         particles=target.position(values),
         log_ratios=log_ratios,
-        _design=design,
+        _weighting=weighting,
         _normalized=normalized,
         method="importance",
         **common.conclude(target, report, some, fitted),
@@ -116,6 +121,6 @@ def importance(
     given = resolve(proposal, target)
     with bars.shown(progress):
         chosen, fitted = common.proposal_and_fit(stream, target, given)
-        return announce(
+        return deliver(
             _importance(stream, target, given, chosen, fitted, num_samples, bool(normalized))
         )

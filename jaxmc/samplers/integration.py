@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from jaxmc.diagnostics import density_checks, verdicts
-from jaxmc.diagnostics.verdicts import Diagnostics, Problem
-from jaxmc.model.closures import Closure
+from jaxmc.checks import density_checks, verdicts
+from jaxmc.checks.verdicts import Diagnostics, Problem
+from jaxmc.graph.closures import Closure
 from jaxmc.model.target import Target, prepared
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.resolving import resolve
@@ -21,8 +21,16 @@ from jaxmc.results.estimates import Estimate
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK, map_rows
-from jaxmc.runtime.control import driver, is_traced, repeat, stage
-from jaxmc.runtime.pytrees import Integer, Record, as_columns, filled, from_columns, unfinished
+from jaxmc.runtime.control import driver, repeat, stage
+from jaxmc.runtime.pytrees import (
+    Integer,
+    Record,
+    as_columns,
+    filled,
+    from_columns,
+    is_traced,
+    unfinished,
+)
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
 from jaxmc.weights.arithmetic import finite_only, finite_peak
@@ -209,7 +217,7 @@ def integrate(
     given = resolve(proposal, target)
     if f is None and not target.has_evidence:
         raise ValueError("The evidence needs proper priors. Pass f to get an expectation instead.")
-    like = target.position(target.program.anatomy.outputs)
+    like = target.position(target.program.info.outputs)
     traced = None if f is None else integrands.checked(f, like)
     with bars.shown(progress):
         chosen, fitted = common.proposal_and_fit(stream, target, given)

@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.diagnostics import verdicts
-from jaxmc.diagnostics.verdicts import Problem
-from jaxmc.mcmc.gibbs import Blocks
+from jaxmc.checks import verdicts
+from jaxmc.checks.verdicts import Problem
+from jaxmc.frontend.sites import Values
+from jaxmc.kernels.gibbs import Blocks
 from jaxmc.mcmc.walk import Chain, discrete_blocks
 from jaxmc.mcmc.walking import BLOCK, Run, prepare, run_walks
 from jaxmc.model import requests
-from jaxmc.model.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.proposals.moves import Independent, Move
 from jaxmc.proposals.resolving import resolve_move
 from jaxmc.proposals.student import Geometry, StudentMixture, unit_mixture
 from jaxmc.results import assembly, cross_checks
 from jaxmc.results.assembly import Report
-from jaxmc.results.delivery import announce
+from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Design
+from jaxmc.results.estimates import Weighting
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.arrays import namespace, on_host
@@ -119,13 +119,15 @@ def _walk(
         reach = float(request.num_samples * request.thinning)
         report = common.with_coverage(stream, target, report, given, fitted, reach=reach)
         fields = common.conclude(target, report, some, fitted)
-    design = Design(num_chains=count)
-    return Draws(samples=target.position(values), _design=design, method="metropolis", **fields)
+    weighting = Weighting(num_chains=count)
+    return Draws(
+        samples=target.position(values), _weighting=weighting, method="metropolis", **fields
+    )
 
 
 def needs_no_fit(target: Target) -> bool:
     """A dense fit costs seconds if the model is large, and misleads if it is rough or a funnel."""
-    rough = not target.program.differentiable or target.program.anatomy.hierarchical
+    rough = not target.program.differentiable or target.program.info.hierarchical
     return common.is_large(target) or (target.layout.size > common.SMALL and rough)
 
 
@@ -215,10 +217,10 @@ def metropolis(
         if move is None and not with_fit:
             engine = Engine.of(target, gradients=False)
             points = starts and starts.point
-            return announce(run_chains(stream, target, engine, points, request)[0])
+            return deliver(run_chains(stream, target, engine, points, request)[0])
         if starts is None and not with_fit:
             starts = unfitted_starts(streams.fork(stream, "starts"), target, num_chains)
         blocks = discrete_blocks(target) if move is None else None
         given = move.proposal if isinstance(move, Independent) else None
         fitted = common.reference(stream, target, given) if with_fit else None
-        return announce(_walk(stream, target, move, blocks, starts, request, fitted))
+        return deliver(_walk(stream, target, move, blocks, starts, request, fitted))

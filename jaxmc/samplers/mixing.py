@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.diagnostics import chains as diagnostics
-from jaxmc.diagnostics import verdicts
-from jaxmc.diagnostics.verdicts import Diagnostics, Problem
-from jaxmc.model.sites import Layout, Values
+from jaxmc.checks import chains as diagnostics
+from jaxmc.checks import verdicts
+from jaxmc.checks.verdicts import Diagnostics, Problem
+from jaxmc.frontend.sites import Layout, Values
 from jaxmc.results.assembly import Report
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.pytrees import Array, float_type

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxmc.diagnostics.verdicts import Diagnostics, Problem, flags_of
+from jaxmc.checks.verdicts import Diagnostics, Problem, flags_of
 from jaxmc.model import requests
 from jaxmc.model.target import Target
 from jaxmc.proposals import bounds
@@ -15,9 +15,9 @@ from jaxmc.proposals.resolving import resolve
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import assembly
 from jaxmc.results.assembly import Report
-from jaxmc.results.delivery import announce
+from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Design, Estimate
+from jaxmc.results.estimates import Estimate, Weighting
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK
@@ -46,15 +46,15 @@ RAISE_BY = 0.05
 
 
 class _State(Record):
-    """Each draw keeps its height, log ratio − log uniform. It is accepted under any bound up to
-    that height.
+    """Each draw keeps its threshold, log ratio − log uniform. It is accepted under any bound up to
+    that threshold.
 
     So raising the bound and dropping the draws below it leaves exactly what the higher bound would
     have accepted.
     """
 
     points: jax.Array
-    heights: jax.Array
+    thresholds: jax.Array
     log_bound: jax.Array
     num_accepted: jax.Array
     num_violations: jax.Array
@@ -84,13 +84,15 @@ def _sift(
     )
     violations = jnp.sum(ratios > old.log_bound + rounding + 1e-6, dtype=jnp.int32)
     log_bound = jnp.where(estimated & (violations > 0), jnp.max(ratios) + RAISE_BY, old.log_bound)
-    heights = jnp.concatenate([old.heights, ratios - streams.log_uniform(stream, ratios.shape)])
-    kept, count = first_true((heights >= log_bound) & (heights > -jnp.inf), wanted)
+    thresholds = jnp.concatenate(
+        [old.thresholds, ratios - streams.log_uniform(stream, ratios.shape)]
+    )
+    kept, count = first_true((thresholds >= log_bound) & (thresholds > -jnp.inf), wanted)
     # Raising the bound may drop old draws, and move the rest up.
     earlier = take_rows(old.points, jnp.minimum(kept, wanted - 1), mesh)
     later = take_rows(batch.points, jnp.clip(kept - wanted, 0, len(ratios) - 1), mesh)
     points = jnp.where(
-        (kept < len(heights))[:, None], select(kept < wanted, earlier, later), jnp.nan
+        (kept < len(thresholds))[:, None], select(kept < wanted, earlier, later), jnp.nan
     )
     running = old.running.add(batch.log_weights, size)
     # Even at the top of its confidence range, the acceptance rate would not finish within the
@@ -102,8 +104,10 @@ def _sift(
         | (running.num_infinite > 0)
         | (may_give_up & hopeless)
     )
-    heights = heights.at[kept].get(mode="fill", fill_value=-jnp.inf)
-    return _State(points, heights, log_bound, count, old.num_violations + violations, running, done)
+    thresholds = thresholds.at[kept].get(mode="fill", fill_value=-jnp.inf)
+    return _State(
+        points, thresholds, log_bound, count, old.num_violations + violations, running, done
+    )
 
 
 @stage("estimated", "mesh")
@@ -173,10 +177,10 @@ def _rejection(
     draws = streams.fork(stream, "draws")
     none = filled(dtype=jnp.int32)
     points = filled((num_samples, target.layout.size), jnp.nan)
-    heights = filled((num_samples,), -jnp.inf)
+    thresholds = filled((num_samples,), -jnp.inf)
     empty = _State(
         points,
-        heights,
+        thresholds,
         jnp.asarray(log_bound, float_type()),
         none,
         none,
@@ -191,7 +195,7 @@ def _rejection(
     samples = target.position(target.map(Target.draw_at, state.points))
     return Draws(
         samples=samples,
-        _design=Design(),
+        _weighting=Weighting(),
         method="rejection",
         **common.conclude(target, report, some, fitted),
     )
@@ -251,6 +255,6 @@ def rejection(
     given = resolve(proposal, target)
     with bars.shown(progress):
         fitted = common.reference(stream, target, given)
-        return announce(
+        return deliver(
             _rejection(stream, target, given, fitted, log_bound, num_samples, max_proposals)
         )

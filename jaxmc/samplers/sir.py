@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.diagnostics import verdicts
-from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.checks import verdicts
+from jaxmc.checks.verdicts import Problem
+from jaxmc.frontend.sites import Values
 from jaxmc.model import requests
-from jaxmc.model.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.resolving import resolve
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import assembly, estimates
 from jaxmc.results.assembly import Report
-from jaxmc.results.delivery import announce
+from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Design
+from jaxmc.results.estimates import Weighting
 from jaxmc.runtime import arguments, arrays, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.arrays import bookkeeping, namespace
@@ -87,7 +87,7 @@ def _merge(
 
 @bookkeeping(bulk=True)
 def _assess(lineage: Array, latents: Values, running: RunningWeights) -> tuple[Array, Array]:
-    ess = estimates.worst_ess(latents, Design(lineage=lineage), copies=True)
+    ess = estimates.worst_ess(latents, Weighting(lineage=lineage), copies=True)
     return ess, (ess >= len(lineage) / 2) | (running.num_infinite > 0)
 
 
@@ -117,7 +117,7 @@ def _empty(target: Target, num_samples: int, round_size: int) -> _State:
     lineage = filled((num_samples,), dtype=jnp.int32)
     values = jax.tree.map(
         lambda leaf: filled((num_samples, *leaf.shape), dtype=leaf.dtype),
-        target.program.anatomy.outputs,
+        target.program.info.outputs,
     )
     return _State(
         _Reservoir(points, lineage, RunningWeights.empty(round_size), unfinished()),
@@ -158,10 +158,10 @@ def resample_in_rounds(
     report = common.with_coverage(
         stream, target, report, given, fitted, reach=report.diagnostics.num_proposals
     )
-    design = Design(lineage=state.reservoir.lineage)
+    weighting = Weighting(lineage=state.reservoir.lineage)
     return Draws(
         samples=target.position(state.values),
-        _design=design,
+        _weighting=weighting,
         method="sir",
         **common.conclude(target, report, some, fitted),
     )
@@ -216,4 +216,4 @@ def sir(
     with bars.shown(progress):
         chosen, fitted = common.proposal_and_fit(stream, target, given)
         options = num_samples, size, rounds, scheme, not num_proposals
-        return announce(resample_in_rounds(stream, target, chosen, fitted, given, *options))
+        return deliver(resample_in_rounds(stream, target, chosen, fitted, given, *options))

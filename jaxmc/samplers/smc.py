@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxmc.diagnostics import verdicts
-from jaxmc.diagnostics.verdicts import Diagnostics, Problem
-from jaxmc.mcmc.gibbs import Blocks
+from jaxmc.checks import verdicts
+from jaxmc.checks.verdicts import Diagnostics, Problem
+from jaxmc.frontend.sites import Layout, Values
+from jaxmc.kernels.gibbs import Blocks
 from jaxmc.mcmc.rejuvenation import Movers, first_movers, refit, rejuvenate
 from jaxmc.mcmc.tempered import blocks_for
 from jaxmc.model import requests
-from jaxmc.model.sites import Layout, Values
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.moves import dequantise
@@ -21,9 +21,9 @@ from jaxmc.proposals.student import Geometry, StudentMixture, unit_mixture
 from jaxmc.proposals.supplied import Prior
 from jaxmc.results import assembly, cross_checks, estimates
 from jaxmc.results.assembly import Report
-from jaxmc.results.delivery import announce
+from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Design, Estimate
+from jaxmc.results.estimates import Estimate, Weighting
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK
@@ -125,7 +125,7 @@ def _kept(stream: Stream, state: _State, num_samples: int) -> tuple[jax.Array, j
 @stage()
 def _report(state: _State, latents: Values, lineage: jax.Array) -> tuple[Report, jax.Array]:
     count = len(state.ancestors)
-    ess = estimates.worst_ess(latents, Design(lineage=lineage))
+    ess = estimates.worst_ess(latents, Weighting(lineage=lineage))
     problems = assembly.density_problems(state.first) | {
         Problem.UNFINISHED: state.beta < 1,
         Problem.FEW_ANCESTORS: state.concentration > 1 / LEAST_ANCESTORS,
@@ -221,7 +221,7 @@ def temper(
         )
     return Draws(
         samples=target.position(values),
-        _design=Design(lineage=lineage),
+        _weighting=Weighting(lineage=lineage),
         method="smc",
         **common.conclude(target, report, some, fitted, base if isinstance(base, Prior) else None),
     )
@@ -298,6 +298,6 @@ def smc(
     with bars.shown(progress):
         unfitted = common.is_large(target) and given is None and from_prior
         fitted = placeholder(target) if unfitted else common.reference(stream, target, given)
-        return announce(
+        return deliver(
             _smc(stream, target, given, fitted, blocks, num_samples, count + count % 2, most)
         )

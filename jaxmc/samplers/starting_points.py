@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxmc.mcmc.walk import Chain, chain_at, require_density
 from jaxmc.model.target import Target
-from jaxmc.optimize.starts import POOL, candidates
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import on_host
 from jaxmc.runtime.control import repeat, stage
 from jaxmc.runtime.pytrees import Array, Integer, PyTree, Record, filled, select
 from jaxmc.runtime.streams import Stream
+from jaxmc.search.starts import POOL, candidates
 from jaxmc.weights.arithmetic import finite_only
 
 START_ATTEMPTS = 12  # after which a chain starts at its mode

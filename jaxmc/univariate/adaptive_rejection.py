@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from jaxmc.diagnostics.verdicts import Diagnostics, Problem, flags_of
+from jaxmc.checks.verdicts import Diagnostics, Problem, flags_of
 from jaxmc.model import requests
 from jaxmc.model.line import Line
 from jaxmc.model.target import Target
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import on_cpu
-from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import select, take
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import is_traced, select, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.univariate import scalar, tangents
 from jaxmc.univariate.tangents import Hull, Segments

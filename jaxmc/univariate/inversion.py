@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxmc.diagnostics.verdicts import Diagnostics, Problem, flags_of
+from jaxmc.checks.verdicts import Diagnostics, Problem, flags_of
 from jaxmc.model import requests
 from jaxmc.model.line import Line
 from jaxmc.model.target import Target

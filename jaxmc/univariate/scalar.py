@@ -7,23 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.diagnostics import density_checks, rounding
-from jaxmc.diagnostics.verdicts import Diagnostics, Problem, flags_of
+from jaxmc.checks import density_checks, rounding
+from jaxmc.checks.verdicts import Diagnostics, Problem, flags_of
 from jaxmc.model import precision
 from jaxmc.model.density import Density
 from jaxmc.model.line import Line
 from jaxmc.model.target import Target
 from jaxmc.results import assembly
 from jaxmc.results.assembly import Report
-from jaxmc.results.delivery import announce
+from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Design, Estimate
+from jaxmc.results.estimates import Estimate, Weighting
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, namespace
 from jaxmc.runtime.batching import CHUNK, in_blocks, on_cores
-from jaxmc.runtime.control import is_traced
-from jaxmc.runtime.pytrees import PyTree, Record, length, take
+from jaxmc.runtime.pytrees import PyTree, Record, is_traced, length, take
 from jaxmc.runtime.sharding import sharded
 from jaxmc.runtime.streams import Stream
 
@@ -69,7 +68,7 @@ def as_draws(line: Line, found: Scalars, method: str) -> Draws:
     )
     return Draws(
         samples=evaluate(line, line.position, x),
-        _design=Design(),
+        _weighting=Weighting(),
         method=method,
         **assembly.conclude(line.target, report),
     )
@@ -137,7 +136,7 @@ def in_pieces(
 
     with bars.shown(progress), bars.task("drawing", count) as advance:
         if count == 1:
-            return announce(_checked(run(stream, num_samples), target))
+            return deliver(_checked(run(stream, num_samples), target))
         first = run(streams.fork(stream, 0), size)  # alone, since it compiles
         plan = first.target.plan
         threads = cached and plan.threads and plan.mesh is None and not is_traced(first)
@@ -149,4 +148,4 @@ def in_pieces(
             pieces.append(finished)
             advance(1)
     joined = _joined([each._replace(target=None) for each in pieces], num_samples)
-    return announce(_checked(joined._replace(target=first.target), target))
+    return deliver(_checked(joined._replace(target=first.target), target))

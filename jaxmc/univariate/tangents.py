@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.model.line import Line
-from jaxmc.runtime.control import is_traced
-from jaxmc.runtime.pytrees import Record, float_type, select, take
+from jaxmc.runtime.pytrees import Record, float_type, is_traced, select, take
 
 MAX_STEPS = 200  # the budget of each search along the line
 # Distances from the mode, in widths, at which the envelope is tested.

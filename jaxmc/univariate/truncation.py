@@ -9,15 +9,16 @@ import numpyro.distributions as dist
 from jax.sharding import Mesh
 from numpyro.distributions import constraints
 
-from jaxmc.diagnostics.verdicts import Diagnostics
-from jaxmc.model import densities, requests, supports
+from jaxmc.checks.verdicts import Diagnostics
+from jaxmc.frontend import densities, supports
+from jaxmc.model import requests
 from jaxmc.model.building import from_log_density
 from jaxmc.model.line import Line
 from jaxmc.results.draws import Draws
 from jaxmc.results.estimates import Estimate
 from jaxmc.runtime import arguments, streams
-from jaxmc.runtime.control import branch, driver, is_traced, stage
-from jaxmc.runtime.pytrees import float_type
+from jaxmc.runtime.control import branch, driver, stage
+from jaxmc.runtime.pytrees import float_type, is_traced
 from jaxmc.runtime.streams import Stream
 from jaxmc.univariate import scalar
 from jaxmc.univariate.inversion import invert

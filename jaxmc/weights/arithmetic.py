@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.runtime.arrays import logsumexp, loop, namespace, softmax
-from jaxmc.runtime.control import is_traced, stage
-from jaxmc.runtime.pytrees import Array, float_type
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Array, float_type, is_traced
 
 
 def checked(log_weights: ArrayLike) -> jax.Array:

@@ -10,7 +10,7 @@ from numpyro.infer import HMC, NUTS, DiscreteHMCGibbs, MixedHMC, init_to_value
 from shared import clocked, least_ess, report, timed
 
 import jaxmc
-from jaxmc.mcmc import gibbs
+from jaxmc.kernels import gibbs
 from jaxmc.model.flat import FlatDensity
 from jaxmc.runtime import streams
 

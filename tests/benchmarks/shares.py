@@ -18,7 +18,7 @@ from scipy import special, stats
 from shared import clocked, timed
 
 import jaxmc
-from jaxmc.diagnostics import rounding
+from jaxmc.checks import rounding
 from jaxmc.model import precision
 
 

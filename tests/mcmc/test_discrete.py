@@ -27,8 +27,9 @@ from support import (
 )
 
 import jaxmc
-from jaxmc.mcmc import gibbs
-from jaxmc.model import closures, dependence, vectorized
+from jaxmc.graph import batching as vectorized
+from jaxmc.graph import closures, dependence
+from jaxmc.kernels import gibbs
 from jaxmc.runtime import streams
 from jaxmc.samplers.engine import Engine
 

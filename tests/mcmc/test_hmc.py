@@ -26,9 +26,9 @@ from support import (
 )
 
 import jaxmc
-from jaxmc.diagnostics import chains
-from jaxmc.mcmc import metric
-from jaxmc.model.centring import Centring
+from jaxmc.checks import chains
+from jaxmc.frontend.centring import Centring
+from jaxmc.kernels import metric
 from jaxmc.model.flat import FlatDensity
 
 
@@ -157,7 +157,7 @@ def test_any_number_of_draws(size):
 
 @pytest.mark.stacks
 def test_arviz_gets_the_chains_and_their_statistics(fitted, scratch):
-    idata, count = fitted.to_arviz(log_likelihood=True), fitted._design.num_chains
+    idata, count = fitted.to_arviz(log_likelihood=True), fitted._weighting.num_chains
     np.testing.assert_array_equal(idata.posterior["tau"][3], fitted.samples["tau"][3::count])
     names = {"diverging", "energy", "lp", "acceptance_rate", "step_size", "n_steps"}
     assert (

@@ -486,6 +486,6 @@ def test_terms_by_element_and_the_gradient_beside_a_discrete_site():
     terms = target.program.pointwise(MU | {"z": z}, target.data)
     np.testing.assert_allclose(terms["y"], counted * stats.norm.logpdf(Y, 0.5 + z), rtol=1e-6)
     np.testing.assert_allclose(terms["z"], special.log_expit(2 * z - 1), rtol=1e-6)
-    assert target.program.anatomy.plates["y"] == ("row",) and target.program.has_gradient
+    assert target.program.info.plates["y"] == ("row",) and target.program.has_gradient
     gradient = jax.grad(target.density_at)(np.array([0.5, *z]))
     np.testing.assert_allclose(gradient, [counted @ (Y - 0.5 - z) - 0.5, 0, 0, 0], atol=1e-6)

@@ -109,7 +109,7 @@ def test_sir_draws_enough_for_every_scheme(scheme):
     assert result.ess >= N / 2 and result.diagnostics.num_proposals > 4 * N
     assert_moments(result.samples, stats.norm(1, 0.5), result.ess)
     assert_evidence(result, 0)
-    assert scheme != "without_replacement" or len(np.unique(result._design.lineage)) == N
+    assert scheme != "without_replacement" or len(np.unique(result._weighting.lineage)) == N
 
 
 def test_sir_says_when_its_budget_or_scheme_falls_short():

@@ -25,7 +25,7 @@ from support import (
 )
 
 import jaxmc
-from jaxmc.diagnostics import chains
+from jaxmc.checks import chains
 from jaxmc.mcmc.walk import Sweep, Walk, advance, chain_at, discrete_blocks
 from jaxmc.proposals import moves
 from jaxmc.proposals.resolving import resolve_move

@@ -1,0 +1,1 @@
+"""Warm-up: the step size, the metric, the centring and the length of a trajectory."""

@@ -1,0 +1,1 @@
+"""Each check gives findings, and the verdict is their union."""

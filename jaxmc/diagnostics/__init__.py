@@ -1,1 +1,0 @@
-"""The figures behind the verdicts on Markov chains."""

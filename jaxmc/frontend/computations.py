@@ -1,0 +1,270 @@
+"""What can be computed by replaying a model: densities, coordinates, outputs and new draws."""
+
+import contextlib
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.frontend import densities, sites, supports
+from jaxmc.frontend.discovery import ModelInfo
+from jaxmc.frontend.handlers import (
+    Chooser,
+    Message,
+    Steps,
+    Trace,
+    at_step,
+    draw_site,
+    is_open,
+    site_stream,
+    value_shape,
+)
+from jaxmc.frontend.recording import Recordings
+from jaxmc.frontend.sites import Values
+from jaxmc.graph.graph import Data
+from jaxmc.runtime import streams
+from jaxmc.runtime.pytrees import Array, PyTree, float_type
+from jaxmc.runtime.streams import Stream
+
+
+class Evaluation(NamedTuple):
+    """Everything at one point. The compiler drops the parts that a caller leaves unused."""
+
+    log_density: jax.Array  # of the point, so with the Jacobian
+    log_prior: jax.Array  # likewise
+    log_jacobian: jax.Array
+    values: Values
+    terms: dict[str, jax.Array]  # the sum for each site
+    on_edge: jax.Array  # for each latent site
+
+
+class Observation(NamedTuple):
+    """An observed site's data, and which of its entries are NaN or outside a fixed support."""
+
+    value: jax.Array
+    missing: Any
+    impossible: Any
+    counted: Any  # false where a mask leaves the entry out
+    num_event_axes: Any  # which `value` has, and `counted` has not
+
+
+def _at_origin(site: Message) -> jax.Array:
+    support = supports.of(site["fn"])
+    return sites.constrain(support, jnp.zeros(sites.free_shape(support, value_shape(site))))
+
+
+class Computations:
+    """Pure functions of a model's data. `Program` compiles them."""
+
+    def __init__(self, recordings: Recordings, info: ModelInfo) -> None:
+        self.recordings = recordings
+        self.info = info
+        self.layout = info.layout
+        self.dtype = float_type()
+
+    def trace_with(self, data: Data, choose: Chooser) -> Trace:
+        """`choose` gives the latents. No output depends on the sites that are summed out."""
+
+        def choose_latent(site: Message, steps: Steps) -> Array:
+            if not is_open(site):
+                return None
+            summed = site["name"] in self.info.enumerated
+            return _at_origin(site) if summed else choose(site, steps)
+
+        return self.recordings.density.replay(data, choose_latent)
+
+    def trace_at(self, data: Data, values: Values) -> Trace:
+        """`values` may hold the sites that are summed out, too."""
+
+        def choose(site: Message, steps: Steps) -> Array:
+            if not is_open(site):
+                return None
+            return (
+                at_step(values[site["name"]], steps) if site["name"] in values else _at_origin(site)
+            )
+
+        return self.recordings.density.replay(data, choose)
+
+    def trace_point(self, data: Data, free: Values) -> Trace:
+        def choose(site: Message, steps: Steps) -> Array:
+            return sites.constrain(supports.of(site["fn"]), at_step(free[site["name"]], steps))
+
+        return self.trace_with(data, choose)
+
+    def terms(self, trace: Trace, summed: bool = True) -> dict[str, jax.Array]:
+        """The caller keeps the latents inside their supports, but one may round onto a bound."""
+        latents = {site.name for site in self.layout.sites if not site.bounded}
+        return {
+            name: densities.guarded(site, name not in latents, summed).astype(self.dtype)
+            for name, site in trace.items()
+            if site["type"] == "sample"
+        }
+
+    def log_joint(self, data: Data, trace: Trace) -> jax.Array:
+        if self.recordings.marginal is None:
+            return functools.reduce(jnp.add, self.terms(trace).values())
+        (total,) = self.recordings.marginal(
+            data, [trace[s.name]["value"] for s in self.layout.sites]
+        )
+        masked = (densities.log_masked_count(trace[name]["fn"]) for name in self.info.enumerated)
+        return (total - sum(masked)).astype(self.dtype)
+
+    def log_jacobians(self, trace: Trace, free: Values) -> dict[str, jax.Array]:
+        """From each site's coordinates to its value, by element where the map is elementwise."""
+        return {
+            site.name: sites.log_jacobian(
+                supports.of(trace[site.name]["fn"]),
+                free[site.name],
+                trace[site.name]["value"],
+                site.used,
+            )
+            for site in self.layout.sites
+        }
+
+    def log_masked_count(self, trace: Trace) -> Array:
+        """What the masked elements of finite sites would add to a sum over their values."""
+        finite = (site for site in self.layout.sites if site.masked and not site.improper)
+        return sum(densities.log_masked_count(trace[site.name]["fn"]) for site in finite)
+
+    def log_measure(self, trace: Trace, free: Values) -> jax.Array:
+        total = functools.reduce(jnp.add, map(jnp.sum, self.log_jacobians(trace, free).values()))
+        return (total - self.log_masked_count(trace)).astype(self.dtype)
+
+    def outputs_of(self, trace: Trace) -> Values:
+        def cast(value: Any, like: PyTree) -> jax.Array:
+            return jnp.asarray(value).astype(like.dtype)
+
+        outputs = self.info.outputs.items()
+        return {name: jax.tree.map(cast, trace[name]["value"], like) for name, like in outputs}
+
+    def on_edge(self, trace: Trace, free: Values) -> jax.Array:
+        def test(site: Message) -> jax.Array:
+            return sites.on_edge(supports.of(site["fn"]), free[site["name"]], site["value"])
+
+        return jnp.array([site.has_edge and test(trace[site.name]) for site in self.layout.sites])
+
+    def evaluate(self, point: jax.Array, data: Data) -> Evaluation:
+        # A non-finite point stands for a value outside the support. The model is spared it.
+        finite = jnp.isfinite(point)
+        free = self.layout.split(jnp.where(finite, point, 0))
+        trace = self.trace_point(data, free)
+        terms = self.terms(trace)
+        jacobian = self.log_measure(trace, free)
+        prior = jnp.zeros((), self.dtype)
+        for latent in self.layout.sites:
+            site = trace[latent.name]
+            # Draws from the prior take no notice of a scale.
+            scale = 1 if site["scale"] is None else site["scale"]
+            prior += densities.guarded(site | {"log_prob": site["log_prob"] / scale}, False)
+        inside = jnp.all(finite) & (jacobian != -jnp.inf)
+        return Evaluation(
+            log_density=jnp.where(inside, self.log_joint(data, trace) + jacobian, -jnp.inf),
+            log_prior=jnp.where(inside, prior + jacobian, -jnp.inf),
+            log_jacobian=jacobian,
+            values=self.outputs_of(trace),
+            terms=terms,
+            on_edge=self.on_edge(trace, free),
+        )
+
+    def _outside(self, trace: Trace) -> jax.Array:
+        latents = self.layout.latents_in(trace).values()
+        return jnp.stack([jnp.any(densities.outside_support(s["fn"], s["value"])) for s in latents])
+
+    def _inside(self, trace: Trace) -> jax.Array:
+        return ~jnp.any(self._outside(trace))
+
+    def outside(self, values: Values, data: Data) -> jax.Array:
+        """For each latent site, whether its value lies outside its support."""
+        return self._outside(self.trace_at(data, values))
+
+    def log_density(self, values: Values, data: Data) -> jax.Array:
+        trace = self.trace_at(data, values)
+        return jnp.where(self._inside(trace), self.log_joint(data, trace), -jnp.inf)
+
+    def _point_of(self, trace: Trace) -> jax.Array:
+        latents = self.layout.latents_in(trace).items()
+        free = {name: sites.unconstrain(supports.of(s["fn"]), s["value"]) for name, s in latents}
+        return self.layout.join(free)
+
+    def unconstrain(self, values: Values, data: Data) -> jax.Array:
+        trace = self.trace_at(data, values)
+        return jnp.where(self._inside(trace), self._point_of(trace), jnp.nan)
+
+    def outputs(self, values: Values, data: Data) -> Values:
+        return self.outputs_of(self.trace_at(data, values))
+
+    def pointwise(self, values: Values, data: Data) -> Values:
+        """The log density of every site, by element, masked and scaled."""
+        return self.terms(self.trace_at(data, values), summed=False)
+
+    def draw_latents(self, stream: Stream, fallback: jax.Array, data: Data) -> jax.Array:
+        """A point from the prior. Sites that cannot be drawn from keep that of `fallback`."""
+        free = self.layout.split(fallback)
+        improper = {site.name for site in self.layout.sites if site.improper}
+
+        def choose(site: Message, steps: Steps) -> Array:
+            if site["name"] not in improper:
+                with contextlib.suppress(NotImplementedError):
+                    return draw_site(stream, site, steps)
+            return sites.constrain(supports.of(site["fn"]), at_step(free[site["name"]], steps))
+
+        return self._point_of(self.trace_with(data, choose))
+
+    def undrawable(self, shapes: PyTree) -> tuple[str, ...]:
+        """Latent sites whose prior cannot serve as a proposal."""
+        names = {site.name for site in self.layout.sites if site.improper or site.masked}
+        names.update(self.info.tied_to_enumerated)
+
+        def choose(site: Message, steps: Steps) -> Array:
+            try:
+                return draw_site(streams.fixed(), site, steps)
+            except NotImplementedError:
+                names.add(site["name"])
+                return _at_origin(site)
+
+        jax.eval_shape(lambda data: self.outputs_of(self.trace_with(data, choose)), shapes)
+        return tuple(sorted(names))
+
+    def draw_observed(self, stream: Stream, values: Values, data: Data) -> Values:
+        """New values for the observed sites, and for the latents that `values` lacks."""
+
+        def redraw(site: Message, steps: Steps) -> jax.Array:
+            shape = jnp.broadcast_shapes(value_shape(site), jnp.shape(site["value"]))
+            expanded = site["fn"].expand(shape[: len(shape) - site["fn"].event_dim])
+            return streams.sample(expanded, site_stream(stream, site, steps))
+
+        def choose(site: Message, steps: Steps) -> Array:
+            if site["name"] in values:
+                return at_step(values[site["name"]], steps)
+            return draw_site(stream, site, steps) if is_open(site) else redraw(site, steps)
+
+        trace = self.recordings.generative.replay(data, choose)
+        observed = (trace[name] for name in self.info.observed)
+        # Outside a scan the same stream gives the draw that later sites saw, in its own dtype.
+        drawn = {s["name"]: s["value"] if s["redrawn"] else redraw(s, ()) for s in observed}
+        recovered = {name: trace[name]["value"] for name in self.info.recovered}
+        return self.outputs_of(trace) | recovered | drawn
+
+    def observations(self, data: Data) -> dict[str, Observation]:
+        trace = self.trace_with(data, lambda site, _: _at_origin(site))
+        found = {}
+        for name in self.info.observed:
+            distribution = trace[name]["fn"]
+            value = densities.numeric(trace[name]["value"])
+            fixed = name in self.info.fixed_support
+            found[name] = Observation(
+                value=trace[name]["value"],
+                missing=densities.is_missing(distribution, value),
+                impossible=fixed and densities.outside_support(distribution, value),
+                counted=jnp.broadcast_to(
+                    densities.is_counted(distribution), trace[name]["log_prob"].shape
+                ),
+                num_event_axes=distribution.event_dim,
+            )
+        return found
+
+    def scalar_bounds(self, data: Data) -> jax.Array:
+        site = self.trace_with(data, lambda site, _: _at_origin(site))[self.layout.sites[0].name]
+        ends = supports.bounds(supports.of(site["fn"]))
+        return jnp.stack([jnp.asarray(end, self.dtype).reshape(()) for end in ends])

@@ -1,0 +1,170 @@
+"""One site's log density, guarded against the finite values that NumPyro can give for invalid
+input.
+"""
+
+import copy
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from jaxmc.frontend import supports
+from jaxmc.frontend.supports import WRAPPERS, bounds, elementwise, layers
+from jaxmc.runtime.pytrees import Array, is_traced
+
+
+def _any_over_last(flags: Array, count: int) -> Array:
+    return jnp.any(flags, axis=tuple(range(-min(count, jnp.ndim(flags)), 0)))
+
+
+def _through_wrappers(distribution: dist.Distribution, test: Any) -> Any:
+    """Apply `test` to the wrapped distribution, and carry its flags out to the batch shape, masks
+    respected.
+    """
+    if not isinstance(distribution, WRAPPERS):
+        return test(distribution)
+    flags = _through_wrappers(distribution.base_dist, test)
+    if isinstance(distribution, dist.Independent):
+        return _any_over_last(flags, distribution.reinterpreted_batch_ndims)
+    # NumPyro has no public way to read a mask.
+    return (
+        flags & distribution._mask if isinstance(distribution, dist.MaskedDistribution) else flags
+    )
+
+
+def _invalid_parameters(distribution: dist.Distribution) -> Array:
+    """Only bounds are tested, and as closed ones: a Poisson rate of 0 is fine, and a bad matrix
+    gives NaN anyway.
+    """
+    invalid: Any = False
+    for name, constraint in distribution.arg_constraints.items():
+        value = vars(distribution).get(name)
+        base = elementwise(constraint)
+        if value is None or constraints.is_dependent(constraint):
+            continue
+        if base is constraints.simplex:
+            invalid |= jnp.any(value < 0, axis=-1) | (jnp.abs(jnp.sum(value, axis=-1) - 1) > 1e-3)
+        elif hasattr(base, "lower_bound") or hasattr(base, "upper_bound"):
+            low, high = bounds(base)
+            invalid |= _any_over_last((value < low) | (value > high), constraint.event_dim)
+    for part in jax.tree.leaves(
+        vars(distribution), is_leaf=lambda node: isinstance(node, dist.Distribution)
+    ):
+        if isinstance(part, dist.Distribution):
+            flags = invalid_parameters(part)
+            invalid |= flags if part.batch_shape == distribution.batch_shape else jnp.any(flags)
+    return invalid
+
+
+def invalid_parameters(distribution: dist.Distribution) -> Array:
+    return _through_wrappers(distribution, _invalid_parameters)
+
+
+def outside_support(distribution: dist.Distribution, value: Array) -> Array:
+    def test(core: dist.Distribution) -> Any:
+        support = supports.of(core)
+        if constraints.is_dependent(support) or supports.checks_itself(core):
+            return False
+        return jnp.logical_not(support(value))
+
+    return _through_wrappers(distribution, test)
+
+
+def is_missing(distribution: dist.Distribution, value: Array) -> Array:
+    def test(core: dist.Distribution) -> Any:
+        return _any_over_last(jnp.isnan(value), core.event_dim)
+
+    return _through_wrappers(distribution, test)
+
+
+def _masks(distribution: dist.Distribution) -> list[Any]:
+    stack = layers(distribution)
+    return [each._mask for each in stack if isinstance(each, dist.MaskedDistribution)]
+
+
+def is_counted(distribution: dist.Distribution) -> Array:
+    """False where a mask removes the term."""
+    return _through_wrappers(distribution, lambda core: True)
+
+
+def masks_something(distribution: dist.Distribution) -> bool:
+    return any(is_traced(mask) or not np.all(mask) for mask in _masks(distribution))
+
+
+def log_masked_count(distribution: dist.Distribution) -> Array:
+    """The log of how many values the masked elements of a finite site can take together.
+
+    Each has density 1, so a sum over them would gain this much.
+    """
+    if not _masks(distribution):
+        return 0.0
+    low, high = bounds(supports.of(distribution))
+    counted = is_counted(distribution)
+    counted = jnp.reshape(counted, jnp.shape(counted) + (1,) * distribution.event_dim)
+    each = jnp.where(counted, 0, jnp.log(high - low + 1.0))
+    return jnp.sum(jnp.broadcast_to(each, distribution.shape()))
+
+
+def numeric(value: Array) -> Any:
+    value = value if isinstance(value, jax.Array | np.ndarray) else jnp.asarray(value)
+    # In float64, JAX would still compute with 32-bit values in float32.
+    usual = {"b": int, "i": int, "f": float}.get(value.dtype.kind, value.dtype)
+    usual = jax.dtypes.canonicalize_dtype(usual)
+    return value.astype(usual) if value.dtype.itemsize < usual.itemsize else value
+
+
+def check_shapes(name: str, distribution: dist.Distribution, given: tuple[int, ...]) -> None:
+    try:
+        jnp.broadcast_shapes(distribution.shape(), given)
+    except ValueError:
+        raise supports.Refusal(
+            f"Site {name!r} has a value of shape {given}, but a distribution of shape "
+            f"{distribution.shape()}."
+        ) from None
+
+
+def _validating(distribution: dist.Distribution, on: bool) -> Any:
+    """A copy that does or does not test its value. A mixture's components always must."""
+    twin = copy.copy(distribution)
+    twin._validate_args = on or supports.checks_itself(distribution)
+    if isinstance(twin, WRAPPERS):
+        twin.base_dist = _validating(twin.base_dist, on)
+    elif isinstance(twin, dist.MixtureSameFamily):
+        twin._component_distribution = _validating(twin.component_distribution, True)
+    elif isinstance(twin, dist.MixtureGeneral):
+        twin._component_distributions = [_validating(c, True) for c in twin.component_distributions]
+    return twin
+
+
+def numpyro_terms(distribution: dist.Distribution, value: Array, scale: Any = None) -> jax.Array:
+    """NumPyro's `log_prob`, without the test of each value that `guarded` does more cheaply."""
+    terms = _validating(distribution, False).log_prob(numeric(value))
+    return jnp.asarray(terms if scale is None else terms * scale)
+
+
+def guarded(site: dict[str, Any], check_support: bool = True, summed: bool = True) -> jax.Array:
+    """NaN for invalid parameters and -inf outside the support, with validation on or off."""
+    distribution = site["fn"]
+    value = numeric(site["value"])
+    # Guarding the sum, and not each term, keeps the checks out of the loop over draws × rows.
+    terms = jnp.sum(site["log_prob"]) if summed else site["log_prob"]
+    if isinstance(layers(distribution)[-1], dist.Unit):
+        return terms
+    for flags, replacement in (
+        (check_support and outside_support(distribution, value), -jnp.inf),
+        (invalid_parameters(distribution), jnp.nan),
+    ):
+        if flags is not False:
+            terms = jnp.where(jnp.any(flags) if summed else flags, replacement, terms)
+    return terms
+
+
+def log_prob(
+    distribution: dist.Distribution, value: Array, check_support: bool = True
+) -> jax.Array:
+    """The guarded sum, for a distribution that is not part of a model."""
+    site = {"fn": distribution, "value": value, "log_prob": numpyro_terms(distribution, value)}
+    return guarded(site, check_support)

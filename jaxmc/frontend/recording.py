@@ -1,0 +1,276 @@
+"""Running a model once, with the user's own objects, and replaying it without its Python.
+
+Each sample site leaves a marker in the graph. A replay decides what the marker gives: a value, a
+transformed coordinate or a draw. So one run serves every purpose, and is a snapshot of the model.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.extend import core
+from jax.typing import DTypeLike
+from numpyro.distributions import constraints
+
+from jaxmc.frontend import arguments, densities, enumeration, supports
+from jaxmc.frontend.handlers import (
+    Chooser,
+    Message,
+    Trace,
+    execute,
+    is_factor,
+    is_open,
+    value_shape,
+)
+from jaxmc.frontend.skeletons import put_together, take_apart
+from jaxmc.frontend.supports import Refusal
+from jaxmc.graph.closures import running_user_code, trace
+from jaxmc.graph.graph import Constants, Data, Graph, Node, program_key
+from jaxmc.runtime import streams
+from jaxmc.runtime.errors import NEEDS_VALUES
+from jaxmc.runtime.pytrees import Array, float_type
+
+marker = core.Primitive("site")
+marker.def_abstract_eval(lambda *_, shape, dtype, **__: jax.core.ShapedArray(shape, dtype))
+
+
+class Source(NamedTuple):
+    model: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recording:
+    graph: Graph  # from a token and a stream to the leaves of the trace
+    skeleton: Hashable
+
+    def replay(self, data: Data, choose: Chooser, stream: Any = None) -> Trace:
+        """Sample sites have a `log_prob`: NumPyro's own, by element, masked and scaled."""
+
+        def rule(node: Node, operands: list[Any], steps: tuple[Any, ...]) -> list[Any] | None:
+            if node.primitive is not marker:
+                return None
+            site = put_together(node.params["site"].value, iter(operands[1:]))
+            value = choose(site, steps)
+            value = jnp.asarray(site["value"] if value is None else value)
+            return [jnp.broadcast_to(value.astype(node.params["dtype"]), node.params["shape"])]
+
+        inputs = np.zeros((), float_type()), np.zeros(2, np.uint32) if stream is None else stream
+        return put_together(self.skeleton, iter(self.graph(data, inputs, rule)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Hashed:
+    """Keeps JAX and `static_key` from looking inside a skeleton."""
+
+    value: Hashable
+
+
+@dataclasses.dataclass(frozen=True)
+class Recordings:
+    """Equal for models that one compiled program can serve."""
+
+    key: Hashable
+    density: Recording = dataclasses.field(compare=False)
+    # In this one, a draw of an observed site reaches the sites after it.
+    generative: Recording = dataclasses.field(compare=False)
+    summed: tuple[tuple[str, int], ...]  # sites that are marked for enumeration, and their sizes
+    # From the other latents to the log density with those summed out.
+    marginal: Graph | None = dataclasses.field(compare=False)
+
+
+def _mark(token: jax.Array, site: Message, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
+    fields = {name: site[name] for name in ("type", "name", "fn", "value", "is_observed")}
+    fields["kwargs"] = {"sample_shape": tuple(site["kwargs"]["sample_shape"]), "rng_key": None}
+    fields["infer"] = _hints(site)
+    leaves: list[Any] = []
+    skeleton = _Hashed(take_apart(fields, leaves))
+    kind = {"shape": shape, "dtype": np.dtype(dtype), "observed": site["is_observed"]}
+    return marker.bind(token, *leaves, site=skeleton, **kind)
+
+
+def _hints(site: Message) -> dict[str, Any]:
+    return {
+        name: tuple(value) if name == "event_dims" else value
+        for name, value in site["infer"].items()
+        if name in ("jaxmc_dtype", "independent", "event_dims")
+    }
+
+
+def _missing(name: str, site: Message, sites: Trace) -> bytes | None:
+    """For the latent half that `obs_mask` creates, whether each entry is missing."""
+    if not name.endswith("_unobserved") or name[:-10] + "observed" not in sites:
+        return None
+    counted = np.asarray(densities.is_counted(site["fn"]))
+    return np.broadcast_to(counted, site["fn"].batch_shape).tobytes()
+
+
+def _num_values(distribution: dist.Distribution) -> int | None:
+    try:
+        return len(distribution.enumerate_support(expand=False))
+    except (NotImplementedError, *NEEDS_VALUES):  # funsor will say so, if it has to sum over them
+        return None
+
+
+class _Recorder:
+    """One run of the model."""
+
+    def __init__(self, call: Callable[[], Any], mark_observed: bool) -> None:
+        self.call = call
+        self.mark_observed = mark_observed
+        self.latents: dict[str, Any] = {}  # their shapes, once the run is over
+        self.summed: list[str] = []
+        self.scanned: list[str] = []  # which NumPyro sums out as soon as any site is marked
+        self.sizes: dict[str, Any] = {}  # how many values each of those has
+        self.plate_depth = 0
+        self.originals: dict[str, Any] = {}  # observations outside scans, before any marker
+        self.redrawn: set[str] = set()  # observed sites inside scans that have a marker
+        self.skeleton: Hashable = None
+
+    def choose(self, token: jax.Array, site: Message, nested: bool) -> Array:
+        name = site["name"]
+        distribution = site["fn"]
+        if is_open(site):
+            supports.require_density(name, distribution)
+            discrete = supports.of(distribution).is_discrete
+            if discrete and site["infer"].get("enumerate") == "parallel":
+                self.summed.append(name)
+            elif discrete and nested and distribution.has_enumerate_support:
+                self.scanned.append(name)
+            if name in (*self.summed, *self.scanned):
+                self.sizes[name] = _num_values(distribution)
+            self.latents[name] = None
+            dtype = jax.dtypes.canonicalize_dtype(int if discrete else float)
+            return _mark(token, site, value_shape(site), dtype)
+        if not site["is_observed"] or is_factor(site):
+            return None
+        value = arguments.observation(name, site["value"])
+        if not nested:
+            self.originals[name] = value
+        shape = jnp.shape(value)
+        densities.check_shapes(name, distribution, shape)
+        if not self.mark_observed or jnp.broadcast_shapes(shape, value_shape(site)) != shape:
+            return value
+        if nested:
+            self.redrawn.add(name)
+        support = supports.of(distribution)
+        whole = not constraints.is_dependent(support) and support.is_discrete
+        dtype = jnp.result_type(value) if whole else jnp.result_type(value, float)
+        return _mark(token, site | {"value": value}, shape, dtype)
+
+    def describe(self, name: str, site: Message, sites: Trace) -> Message:
+        value: Any = self.originals.get(name, site["value"])
+        fields = {"type": site["type"], "name": name}
+        frames = site.get("cond_indep_stack", ())
+        fields["plates"] = {frame.dim: (frame.name, int(frame.size)) for frame in frames}
+        self.plate_depth = max(self.plate_depth, 0, *(-frame.dim for frame in frames))
+        if site["type"] == "deterministic":
+            return fields | {"value": jax.tree.map(jnp.asarray, value)}
+        if name in self.latents:
+            self.latents[name] = jax.ShapeDtypeStruct(value.shape, value.dtype)
+        return fields | {
+            "fn": site["fn"],
+            "value": np.asarray(value) if isinstance(value, int) else value,
+            "scale": site["scale"],
+            "log_prob": densities.numpyro_terms(site["fn"], value, site["scale"]),
+            "is_observed": site["is_observed"],
+            "redrawn": name in self.redrawn,
+            "kwargs": {"sample_shape": ()},
+            "infer": _hints(site),
+            "masked": name in self.latents and densities.masks_something(site["fn"]),
+            "missing": _missing(name, site, sites),
+        }
+
+    def __call__(self, token: jax.Array, stream: jax.Array) -> list[Any]:
+        key = streams.standard_key(stream)
+        sites = execute(self.call, lambda *args: self.choose(token, *args), key)
+        self.summed += self.scanned if self.summed else []
+        described = {
+            name: self.describe(name, site, sites)
+            for name, site in sites.items()
+            if site["type"] in ("sample", "deterministic")
+        }
+        leaves: list[Any] = []
+        self.skeleton = take_apart(described, leaves)
+        return leaves
+
+
+def _uses_observations(graph: Graph) -> bool:
+    """Whether the model computes with what an observed site returned."""
+    markers = (node for node in graph.nodes if node.primitive is marker)
+    observed = {node.outputs[0] for node in markers if node.params["observed"]}
+    return any(observed.intersection(node.inputs) for node in graph.nodes)
+
+
+def _record(model: Callable[..., Any], make: Callable[[], Any], eager: bool) -> tuple[Any, Data]:
+    def call() -> Any:
+        args, kwargs = make()
+        return model(*args, **kwargs)
+
+    def staged(function: Callable[..., Any]) -> Callable[..., Any]:
+        def run(*inputs: Any) -> Any:
+            with jax.ensure_compile_time_eval() if eager else contextlib.nullcontext():
+                return function(*inputs)
+
+        return run
+
+    def run(recorder: _Recorder) -> Recording:
+        token = jax.ShapeDtypeStruct((), float_type())
+        return Recording(
+            trace(staged(recorder), constants, token, streams.SHAPE)[0], recorder.skeleton
+        )
+
+    constants = Constants()
+    recorder = _Recorder(call, mark_observed=True)
+    density: Recording | None
+    generative: Recording | None
+    try:
+        density = generative = run(recorder)
+    except Exception as error:  # the model may need the values that its observed sites return
+        if isinstance(error, Refusal) or not (recorder.originals or recorder.redrawn):
+            raise
+        density = generative = None
+    if density is None or _uses_observations(density.graph):
+        density = run(recorder := _Recorder(call, mark_observed=False))
+    generative = generative or density
+    graphs = [density.graph, generative.graph]
+    marginal = None
+    if recorder.summed:
+        others = {k: v for k, v in recorder.latents.items() if k not in recorder.summed}
+        summed = enumeration.marginal(call, recorder.summed[0], recorder.plate_depth)
+        graphs.append(marginal := trace(staged(summed), constants, others)[0])
+    arguments.check_range(make(), constants.leaves)
+    data = constants.snapshot()
+    sizes = tuple((name, recorder.sizes[name]) for name in sorted(set(recorder.summed)))
+    key = (float_type(), sizes, density.skeleton, generative.skeleton, program_key(graphs, data))
+    return Recordings(key, density, generative, sizes, marginal), data
+
+
+def record(source: Source) -> tuple[Recordings, Data]:
+    """Run the model, and take its data out of the trace."""
+    errors: list[Exception] = []
+    with running_user_code():
+        for make in arguments.forms((source.args, source.kwargs)):
+            # If the model needs the result of JAX arithmetic on its data, that is done at once.
+            for eager in (False, True):
+                try:
+                    return _record(source.model, make, eager)
+                except (Refusal, ImportError):
+                    raise
+                except Exception as error:
+                    errors.append(error)
+                if not isinstance(errors[-1], NEEDS_VALUES):
+                    break
+    if cause := next((error for error in errors if not isinstance(error, NEEDS_VALUES)), None):
+        raise cause
+    raise TypeError(
+        "The model needs the value of a latent site, or of data that jit or vmap has traced, while "
+        "it is being compiled. Use jnp.where or jax.lax.cond in place of `if`, jax.pure_callback "
+        "for NumPy or SciPy code, and close over data that set a shape or an obs_mask."
+    ) from errors[0]

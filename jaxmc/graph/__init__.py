@@ -1,0 +1,1 @@
+"""The only code that reads jaxprs: one table of rules, and the analyses that use it."""

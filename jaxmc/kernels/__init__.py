@@ -1,0 +1,1 @@
+"""One Metropolis–Hastings transition, and the moves that are its parts."""

@@ -1,1 +1,0 @@
-"""Optimisation: starting points, BFGS, Newton's method and an evolution strategy."""

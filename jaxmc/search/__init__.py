@@ -1,0 +1,1 @@
+"""Starting points, and the optimisers that climb from them."""

@@ -1,0 +1,145 @@
+"""Finding points of positive density, spread widely enough to lead to different modes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.model.density import Density
+from jaxmc.runtime import streams
+from jaxmc.runtime.arrays import bookkeeping, namespace, put
+from jaxmc.runtime.control import repeat, stage
+from jaxmc.runtime.pytrees import Array, Integer, Record, filled, float_type, select, unfinished
+from jaxmc.runtime.streams import Stream
+from jaxmc.search.bfgs import NUM_STARTS
+from jaxmc.weights.arithmetic import finite_only
+from jaxmc.weights.pareto import largest
+
+POOL = 256  # candidates; more find narrower basins, at one evaluation each
+MAX_FAILURES = 32  # pools with no point of positive density
+SIFTED_POOLS = 32  # on rugged ground, where one pool's best is seldom in the right basin
+
+
+class Starts(Record):
+    points: jax.Array
+    values: jax.Array
+    pool: jax.Array  # the first that had a point of positive density
+    centre: jax.Array  # of its better part, and the spread of that
+    scale: jax.Array
+    num_pools: jax.Array  # counted from that one
+    num_failures: jax.Array
+    done: jax.Array
+
+
+def limits(target: Density) -> tuple[np.ndarray, np.ndarray]:
+    """The range of each coordinate, as far as it is known while tracing."""
+    sites = target.layout.sites
+    ends = np.repeat(
+        [site.limits or (-np.inf, np.inf) for site in sites], [site.size for site in sites], axis=0
+    )
+    return (ends[:, 0] - 0.49).astype(float_type()), (ends[:, 1] + 0.49).astype(float_type())
+
+
+@stage("size")
+def candidates(
+    stream: Stream, index: Integer, num_failures: Integer, target: Density, size: int
+) -> jax.Array:
+    """Half are draws from the prior.
+
+    The rest lie in boxes around the guess, which widen as pools fail.
+    """
+    stream = streams.fork(stream, index)
+    layout = target.layout
+    centre = jnp.zeros(layout.size)
+    if target.guess is not None:
+        centre = jnp.nan_to_num(target.point_of(target.guess), posinf=0, neginf=0)
+    noise = 2 * streams.uniform(stream, (size, layout.size + 1)) - 1
+    # With no prior to give a scale, some boxes are much wider from the outset.
+    reach = jnp.maximum(noise[:, :1], 0) * (
+        np.log(30) * layout.per_coordinate("improper") + 2 * (num_failures % 8)
+    )
+    radius = jnp.where(layout.per_coordinate("bounded"), 2 + reach, 2 * jnp.exp(reach))
+    low, high = limits(target)
+    boxed = jnp.clip(centre + radius * noise[:, 1:], low, high)
+    even = (
+        np.nan_to_num(low, neginf=0) + np.nan_to_num(high - low, posinf=0) * (noise[:, 1:] + 1) / 2
+    )
+    boxed = (
+        jnp.where(layout.per_coordinate("categorical"), even, boxed)
+        .at[0]
+        .set(centre)
+        .astype(centre.dtype)
+    )
+    if all(site.improper for site in layout.sites):
+        return boxed
+    forks = streams.forks(stream, size // 2)
+    return boxed.at[1::2].set(
+        jax.vmap(target.program.draw_latents, (0, 0, None))(forks, boxed[1::2], target.data)
+    )
+
+
+def _first_choice(old: Starts, points: Array, densities: Array) -> Starts:
+    """A quarter of the starts are the best candidates.
+
+    The rest are arbitrary, to favour no one basin.
+    """
+    xp = namespace(points, densities)
+    values, order = largest(densities, POOL // 4)
+    rank = xp.where(densities > -np.inf, -xp.arange(POOL, dtype=densities.dtype), -np.inf)
+    best = order[: NUM_STARTS // 4]
+    ranks, chosen = largest(put(rank, best, rank[best] + POOL), NUM_STARTS)
+    good = (values > -np.inf)[:, None]
+    count = xp.maximum(xp.sum(good), 1)
+    centre = xp.sum(xp.where(good, points[order], 0), axis=0) / count
+    scale = 1.25 * xp.sum(xp.where(good, xp.abs(points[order] - centre), 0), axis=0) / count
+    chosen = xp.where(ranks > -np.inf, chosen, order[0])
+    scale = xp.where(scale > 0, scale, 0.5)
+    return old._replace(
+        points=points[chosen], values=densities[chosen], pool=points, centre=centre, scale=scale
+    )
+
+
+def _improved(old: Starts, points: Array, densities: Array) -> Starts:
+    """Each start competes with its own share of the pool, so that they stay independent.
+
+    A quarter stay arbitrary.
+    """
+    xp = namespace(points, densities)
+    slots = xp.arange(NUM_STARTS)
+    best = slots * (POOL // NUM_STARTS) + xp.argmax(densities.reshape(NUM_STARTS, -1), axis=1)
+    better = (densities[best] > old.values) & (slots < 3 * NUM_STARTS // 4)
+    return old._replace(
+        points=select(better, points[best], old.points),
+        values=xp.where(better, densities[best], old.values),
+    )
+
+
+@bookkeeping()
+def _choose(old: Starts, points: Array, densities: Array, sift: Array) -> Starts:
+    xp = namespace(old, points, densities)
+    densities = finite_only(densities)
+    new = select(
+        old.num_pools > 0, _improved(old, points, densities), _first_choice(old, points, densities)
+    )
+    found = new.values[0] > -np.inf
+    num_pools = old.num_pools + found
+    num_failures = old.num_failures + ~found
+    done = (num_pools >= xp.where(sift, SIFTED_POOLS, 1)) | (num_failures >= MAX_FAILURES)
+    return new._replace(num_pools=num_pools, num_failures=num_failures, done=done)
+
+
+def find_starts(stream: Stream, target: Density, sift: jax.Array) -> Starts:
+    """With `sift`, most starts are each the best of several hundred candidates, to find narrow
+    basins.
+    """
+
+    def one_pool(index: Integer, old: Starts) -> Starts:
+        points = candidates(stream, index, old.num_failures, target, POOL)
+        return _choose(old, points, target.densities(points), sift)
+
+    size = target.layout.size
+    none = filled(dtype=jnp.int32)
+    points = filled((NUM_STARTS, size))
+    pool = filled((POOL, size))
+    origin = filled((size,))
+    nowhere = Starts(points, filled((NUM_STARTS,)), pool, origin, origin, none, none, unfinished())
+    return repeat(one_pool, nowhere, MAX_FAILURES + SIFTED_POOLS)
