@@ -15,13 +15,12 @@ from jaxmc.analysis.foreign import from_mcmc
 from jaxmc.analysis.influence import LeaveOneOut, leave_one_out
 from jaxmc.analysis.reweighting import reweight
 from jaxmc.auto import sample
+from jaxmc.checks.estimates import Estimate
 from jaxmc.checks.verdicts import Diagnostics
 from jaxmc.model.building import from_log_density, from_numpyro
 from jaxmc.model.target import Target
-from jaxmc.numpyro_kernel.hamiltonian import HMC
-from jaxmc.numpyro_kernel.random_walk import RandomWalkMetropolis
+from jaxmc.numpyro_kernel.kernels import HMC, RandomWalkMetropolis
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Estimate
 from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime.errors import ReliabilityWarning, SamplingError
 from jaxmc.samplers.hmc import hmc
@@ -31,7 +30,7 @@ from jaxmc.samplers.metropolis import metropolis
 from jaxmc.samplers.rejection import rejection
 from jaxmc.samplers.sir import sir
 from jaxmc.samplers.smc import smc
-from jaxmc.samplers.step import metropolis_init, metropolis_step
+from jaxmc.samplers.step import hmc_init, hmc_step, hmc_warm_up, metropolis_init, metropolis_step
 from jaxmc.univariate.adaptive_rejection import adaptive_rejection
 from jaxmc.univariate.inversion import inverse_transform
 from jaxmc.univariate.truncation import truncated
@@ -55,6 +54,9 @@ __all__ = [
     "from_mcmc",
     "from_numpyro",
     "hmc",
+    "hmc_init",
+    "hmc_step",
+    "hmc_warm_up",
     "importance",
     "integrate",
     "inverse_transform",

@@ -9,23 +9,22 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.adapt import lockstep
-from jaxmc.checks.verdicts import Problem
-from jaxmc.mcmc.tempered import blocks_for
+from jaxmc.checks.mixing import Criteria
+from jaxmc.checks.verdicts import Problem, Verdict
 from jaxmc.model import precision, requests
 from jaxmc.model.target import Target
 from jaxmc.proposals.fitting import POOR_EFFICIENCY, Fit
+from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
-from jaxmc.runtime.pytrees import Array, is_traced
+from jaxmc.runtime.pytrees import is_traced
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import common, hmc, smc
-from jaxmc.samplers.chains import run_chains
-from jaxmc.samplers.engine import Engine
-from jaxmc.samplers.mixing import Request
+from jaxmc.samplers import common, hmc, rejuvenation, setup, smc
+from jaxmc.samplers.chains import Request, run_chains
+from jaxmc.samplers.setup import num_starting_modes
 from jaxmc.samplers.sir import MAX_ROUNDS, default_round, resample_in_rounds
-from jaxmc.samplers.starting_points import dispersed_starts, nearby_starts, num_starting_modes
 
 LEAST_ROWS = 60  # of each chain, for R-hat to mean something however few draws are wanted
 LEAST_MOVES = 20  # a particle, below which tempering is not worth starting
@@ -55,24 +54,14 @@ def _chains(
     num_samples: int,
     budget: int,
     batch_size: int | None,
-    starts: Array = None,
-    wary: bool = False,
+    fitted: StudentMixture | None = None,
 ) -> tuple[Draws, Any]:
-    engine = Engine.of(target, gradients=True)._replace(wary=wary)
     count = lockstep.default_chains(target.plan)
+    kernel = setup.hamiltonian(target, count, is_traced(stream, target), batch_size)
     rows = max(-(-num_samples // count), LEAST_ROWS)
-    request = Request(
-        method="hmc",
-        num_chains=count,
-        num_rows=rows,
-        num_samples=num_samples,
-        least_ess=rows * count / 2,
-        num_warmup=hmc.default_warmup(engine),
-        thinning=1,
-        budget=budget,
-        batch_size=batch_size,
-    )
-    return run_chains(streams.fork(stream, "chains"), target, engine, starts, request)
+    criteria = Criteria(count, rows, least_ess=rows * count / 2)
+    request = Request("hmc", criteria, num_samples, hmc.default_warmup(kernel), budget=budget)
+    return run_chains(streams.fork(stream, "chains"), target, kernel, fitted, request)
 
 
 class _Escalation:
@@ -89,14 +78,13 @@ class _Escalation:
         self.attempts: list[str] = []
         self.tried: list[tuple[Problem, Draws]] = []
         self.apart: Draws | None = None  # chains that did not meet
-        self.met_false_mode = False
 
     @functools.cached_property
     def fitted(self) -> Fit:
         return common.fit(self.stream, self.target)
 
     def saw(self, problems: Problem) -> bool:
-        return any(flags & problems for flags, _ in self.tried)
+        return any(found & problems for found, _ in self.tried)
 
     @property
     def settled(self) -> bool:
@@ -110,14 +98,14 @@ class _Escalation:
             return
         result, spent = run()
         self.budget -= max(least, int(spent))
-        flags = Problem(int(result._flags))
-        if not flags and float(result.ess) < self.num_samples / 2:
-            flags |= Problem.LOW_ESS
+        found = result._verdict.problems
+        if not found and float(result.ess) < self.num_samples / 2:
+            found |= Problem.LOW_ESS
         if self.apart is not None and not _covers(result, self.apart):
-            flags |= Problem.DISAGREEMENT
-        names = [str(each.name).lower().replace("_", " ") for each in flags]
+            found |= Problem.DISAGREEMENT
+        names = [str(each.name).lower().replace("_", " ") for each in found]
         self.attempts.append(f"{name}: {', '.join(names) or 'reliable'}")
-        self.tried.append((flags, result))
+        self.tried.append((found, result))
 
     def weights(self) -> tuple[Draws, Any]:
         # With poor weights one round is enough to tell whether anything else could help. Between
@@ -132,23 +120,10 @@ class _Escalation:
         return result, result.diagnostics.num_proposals
 
     def chains(self) -> tuple[Draws, Any]:
-        own = streams.fork(self.stream, "starts")
-        count = lockstep.default_chains(self.target.plan)
-        starts: Array = None
-        if self.tried:  # in every mode that the search found
-            starts = dispersed_starts(own, self.target, self.fitted.mixture, count).point
-        elif self.met_false_mode:  # which the widest starts would meet too
-            starts = nearby_starts(own, self.target, count)
-        result, spent = _chains(
-            self.stream,
-            self.target,
-            self.num_samples,
-            self.budget,
-            self.batch_size,
-            starts,
-            self.met_false_mode,
-        )
-        if int(result._flags) & Problem.UNMIXED and result._weighting.num_chains:
+        fitted = self.fitted.mixture if self.tried else None  # to start in every mode that it has
+        options = self.num_samples, self.budget, self.batch_size, fitted
+        result, spent = _chains(self.stream, self.target, *options)
+        if result._verdict.has(Problem.UNMIXED) and result._weighting.num_chains:
             self.apart = result
         return result, spent
 
@@ -158,7 +133,7 @@ class _Escalation:
         )
         own = streams.fork(self.stream, "tempering", count)
         base = smc.natural_base(self.target, fitted)
-        blocks = blocks_for(self.target, base is not fitted)
+        blocks = rejuvenation.blocks_for(self.target, base is not fitted)
         result = smc.temper(
             own, self.target, base, fitted, blocks, self.num_samples, count, self.budget // count
         )
@@ -177,17 +152,7 @@ class _Escalation:
                 self.attempt(*weights)
         else:
             self.attempt(*weights)
-            budget = self.budget
             if not self.saw(Problem.MISSED_MODE):
-                self.attempt(*chains)
-            if self.saw(Problem.ROUNDING) and target.program.dtype == np.float64:
-                # A long step of the search or a far proposal has met a mode that rounding made. If
-                # the fit shrank onto one flat step of it, only the chains could tell.
-                # Wary chains refuse such a jump, and their own draws are checked in turn.
-                self.tried.clear()
-                self.apart = None
-                self.budget = budget
-                self.met_false_mode = True
                 self.attempt(*chains)
         from_prior = smc.starts_from_prior(target)
         # Only the prior leads into a funnel's neck, and more particles lead no further.
@@ -202,23 +167,23 @@ class _Escalation:
         return self.best()
 
     def best(self) -> Draws:
-        flags, result = self.tried[-1]
+        found, result = self.tried[-1]
         if not self.settled:
-            flags, result = min(self.tried, key=_faults)
-            flags |= Problem.GAVE_UP
-        if flags:
+            found, result = min(self.tried, key=_faults)
+            found |= Problem.GAVE_UP
+        if found:
             evidence = result.log_evidence and result.log_evidence._replace(reliable=np.False_)
-            result = result._replace(_flags=np.int32(flags), log_evidence=evidence)
+            result = result._replace(_verdict=Verdict.of({found: True}), log_evidence=evidence)
         return result._replace(attempts=tuple(self.attempts))
 
 
 def _faults(attempt: tuple[Problem, Draws]) -> tuple[Any, ...]:
     """Draws that stopped short of the target, or lost a mode, are worse than any others."""
-    flags, result = attempt
+    found, result = attempt
     slow = Problem.LOW_ESS | Problem.SLOW_MIXING
     return (
-        bool(flags & (Problem.UNFINISHED | Problem.DISAGREEMENT)),
-        len(flags & ~slow),
+        bool(found & (Problem.UNFINISHED | Problem.DISAGREEMENT)),
+        len(found & ~slow),
         -float(result.ess),
     )
 
@@ -244,7 +209,7 @@ def _direct(
 ) -> Draws:
     """The escalation, and all of it again in float64 if float32 is what failed."""
     first = _Escalation(stream, target, num_samples, budget, batch_size).run()
-    wide = precision.in_float64(target) if int(first._flags) & ARITHMETIC else None
+    wide = precision.in_float64(target) if first._verdict.has(ARITHMETIC) else None
     if wide is None or not precision.is_current(target):
         return deliver(first)
     with jax.enable_x64(True):

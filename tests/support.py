@@ -96,11 +96,15 @@ def scale_posterior(errors, y):
     variances = errors**2 + np.exp(2 * grid)[:, None]
     precision, weighted = (1 / variances).sum(1) + 1 / 25, (y / variances).sum(1)
     squares = (y**2 / variances).sum(1) - weighted**2 / precision
-    heights = -(np.log(2 * np.pi * variances).sum(1) + np.log(25 * precision) + squares) / 2
-    heights += stats.halfcauchy.logpdf(np.exp(grid), scale=5) + grid
-    weights = special.softmax(heights)
+    log_densities = -(np.log(2 * np.pi * variances).sum(1) + np.log(25 * precision) + squares) / 2
+    log_densities += stats.halfcauchy.logpdf(np.exp(grid), scale=5) + grid
+    weights = special.softmax(log_densities)
     mean = weights @ grid
-    return mean, np.sqrt(weights @ (grid - mean) ** 2), special.logsumexp(heights) + np.log(step)
+    return (
+        mean,
+        np.sqrt(weights @ (grid - mean) ** 2),
+        special.logsumexp(log_densities) + np.log(step),
+    )
 
 
 def chain_ess(draws, num_chains=1):

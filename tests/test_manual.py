@@ -17,18 +17,22 @@ import pytest
 from support import Y, conjugate, key, model
 
 import jaxmc
+from jaxmc.model.target import Unconstrained
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.samplers.step import MetropolisInfo, MetropolisState
+from jaxmc.samplers.step import HMCInfo, HMCState, MetropolisInfo, MetropolisState
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "runtime",
     "weights",
+    "graph",
+    "frontend",
     "model",
-    "optimize",
+    "search",
     "proposals",
-    "mcmc",
-    "diagnostics",
+    "kernels",
+    "adapt",
+    "checks",
     "results",
     "univariate",
     "samplers",
@@ -83,6 +87,11 @@ def interface():
     yield "jaxmc.proposals.laplace().mode" + call_shape(StudentMixture.mode)
     yield "jaxmc.metropolis_init()." + MetropolisState._fields[0]
     yield from (f"jaxmc.metropolis_step()[1].{field}" for field in MetropolisInfo._fields)
+    yield "jaxmc.Target.unconstrained.size"
+    for name in ("log_density", "constrain", "unconstrain"):
+        yield f"jaxmc.Target.unconstrained.{name}" + call_shape(getattr(Unconstrained, name))
+    yield from (f"jaxmc.hmc_init().{field}" for field in HMCState._fields[:2])
+    yield from (f"jaxmc.hmc_step()[1].{field}" for field in HMCInfo._fields)
     yield from (f"jaxmc.SamplingError.{field}" for field in vars(jaxmc.SamplingError("")))
 
 
@@ -162,7 +171,7 @@ def test_no_modules_import_each_other():
 def test_the_algorithms_see_a_density_and_no_target():
     """Only proposals that users make or call themselves know of positions and models."""
     facing_users = {"base", "fitted", "flow", "guides", "moves", "resolving", "student", "supplied"}
-    for layer in ("optimize", "proposals", "mcmc", "diagnostics"):
+    for layer in ("graph", "frontend", "search", "proposals", "kernels", "adapt", "checks"):
         for path in (ROOT / "jaxmc" / layer).glob("*.py"):
             if layer != "proposals" or path.stem not in facing_users:
                 assert "jaxmc.model.target" not in path.read_text(encoding="utf-8"), path

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.analysis.evidence import bridge_sampling
-from jaxmc.checks import verdicts
+from jaxmc.checks.estimates import Estimate
 from jaxmc.model import observations
 from jaxmc.model.precision import in_own_precision
 from jaxmc.results.base import Result, checked_result
 from jaxmc.results.delivery import stream_of
-from jaxmc.results.estimates import Estimate
 from jaxmc.runtime import streams
+from jaxmc.runtime.errors import warn
 from jaxmc.runtime.pytrees import is_traced
 
 
@@ -28,7 +28,7 @@ def _evidence(name: Any, result: Any) -> Estimate:
             "arbitrary. Give every site a proper prior."
         )
     found = result.log_evidence
-    sound = result._flags == 0
+    sound = result._verdict.sound
     single = not is_traced(result) and not np.ndim(sound)
     if found is None or (single and sound and not found.reliable):
         # It has its own warning. The draws serve as a key, since they differ as their keys did.
@@ -36,11 +36,11 @@ def _evidence(name: Any, result: Any) -> Estimate:
             lambda one: bridge_sampling(streams.standard_key(stream_of(one._latents)), one)
         )
     if not is_traced(sound) and not np.all(sound):
-        verdicts.warn(
+        warn(
             f"The fit of model {name!r} is unreliable, and so is this comparison. See its problems."
         )
     elif not is_traced(found) and not np.all(found.reliable):
-        verdicts.warn(
+        warn(
             f"The evidence of model {name!r} is unreliable, and so is this comparison: the bridge "
             "to its draws has too little overlap. Draw more, or use jaxmc.smc."
         )
@@ -50,7 +50,7 @@ def _evidence(name: Any, result: Any) -> Estimate:
 @in_own_precision
 def _observed(result: Result) -> list[tuple[np.ndarray, ...]]:
     """Each site's values, flat, and which of them no mask leaves out."""
-    if is_traced(result) or np.ndim(result._flags):
+    if is_traced(result) or result._verdict.batch_shape:
         return []
     found = observations.of(result.target)
     sites = []

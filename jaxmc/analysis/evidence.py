@@ -5,22 +5,24 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.adapt import lockstep, warmup
-from jaxmc.adapt.lockstep import Kernel
+from jaxmc.adapt import lockstep, metric
+from jaxmc.adapt.centring import recentred
 from jaxmc.analysis import annealing
 from jaxmc.checks import verdicts
-from jaxmc.kernels import metric
+from jaxmc.checks.estimates import Estimate
+from jaxmc.checks.verdicts import Problem
+from jaxmc.kernels.moves import Leapfrog
+from jaxmc.kernels.transition import Kernel
 from jaxmc.model import requests
 from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import Target
 from jaxmc.results.base import Result, checked_result
-from jaxmc.results.estimates import Estimate
 from jaxmc.runtime import arguments, arrays, streams
-from jaxmc.runtime.arrays import namespace, on_host
-from jaxmc.runtime.pytrees import Array, is_traced
+from jaxmc.runtime.arrays import namespace
+from jaxmc.runtime.errors import warn
+from jaxmc.runtime.pytrees import Array, is_traced, on_host
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import bridging
-from jaxmc.samplers.engine import Engine, first_kernel
+from jaxmc.samplers import bridging, setup
 
 PARTS = 4  # into which the draws are cut; half of them shape the proposal and half judge it
 LEAST_DRAWS = 100  # fewer cannot both fit a proposal and judge it
@@ -31,7 +33,7 @@ MOST_GRADIENTS = 5_000_000  # in one annealing, the budget of a default fit
 MOST_PROPOSALS = 2**16  # more barely help, since the draws then limit the error
 
 
-class Charted(NamedTuple):
+class Recentred(NamedTuple):
     """Draws in the coordinates in which they are nearest to normal."""
 
     kernel: Kernel
@@ -39,41 +41,41 @@ class Charted(NamedTuple):
     log_densities: Array  # (draw, part)
 
 
-def charted(target: Target, points: Array) -> Charted:
+def recentre(target: Target, points: Array) -> Recentred:
     """`points` are rows, of which only neighbours depend on each other.
 
     The centring and the metric are learnt from the parts that a bridge does not judge.
     """
     xp = namespace(target, points)
     length = len(points) // PARTS
-    engine = Engine.of(target, gradients=True)
-    kernel = first_kernel(engine, lockstep.default_chains(target.plan), xp is not np)
-    chart = kernel.density.chart
+    kernel = setup.hamiltonian(target, lockstep.default_chains(target.plan), xp is not np)
     # A value that has rounded onto its bound has no coordinate, and takes its neighbour's place.
     finite = xp.all(xp.isfinite(points), axis=1)
     stand_ins = xp.maximum.accumulate(xp.where(finite, np.arange(len(points)), xp.argmax(finite)))
     interleaved = np.arange(length * PARTS).reshape(PARTS, -1).T.ravel()
-    positions = points[stand_ins[interleaved]].T[chart.order]
+    positions = points[stand_ins[interleaved]].T
     shaping = np.flatnonzero(np.arange(length * PARTS) % PARTS >= PARTS // 2)
     shaping = np.random.default_rng(0).permutation(shaping)[: bridging.MOST_DRAWS]
-    if chart.centred.size:
-        kernel, positions = warmup.recentred(kernel, positions, shaping)
-    log_densities, gradients = lockstep.evaluate(lockstep.SURVEY, kernel, positions)
-    if size := chart.num_continuous:
-        slopes = None if gradients is None else gradients[:, shaping]
-        shape = metric.estimate(kernel.metric, positions[:size, shaping], slopes)
+    if kernel.density.centring is not None:
+        kernel, positions = recentred(kernel, positions, shaping)
+    log_densities = on_host(kernel.density.densities(positions.T))
+    if kernel.size:
+        slopes = None
+        if isinstance(kernel.move, Leapfrog):
+            slopes = lockstep.evaluate(lockstep.GRADIENT, kernel, positions[:, shaping])
+        shape = metric.estimate(kernel.metric, positions[: kernel.size, shaping], slopes)
         kernel = kernel._replace(metric=shape)
     rows = xp.moveaxis(positions.reshape(-1, length, PARTS), 0, 1)
-    return Charted(kernel, rows, log_densities.reshape(length, PARTS))
+    return Recentred(kernel, rows, log_densities.reshape(length, PARTS))
 
 
 def _is_sharp(estimate: Estimate) -> bool:
     return bool(estimate.reliable and estimate.standard_error <= SHARP)
 
 
-def _annealed(stream: Stream, draws: Charted, found: Estimate) -> Estimate:
+def _annealed(stream: Stream, draws: Recentred, found: Estimate) -> Estimate:
     kernel = draws.kernel
-    size = draws.kernel.density.chart.num_continuous
+    size = kernel.size
     fitted, judged, _, num_chains = bridging.split(draws.rows, draws.log_densities)
     normal = bridging.Normal.fit(kernel.metric, fitted[:size])
     some = fitted[:, bridging.thinned(fitted.shape[1], num_chains, 2 * kernel.width)]
@@ -85,21 +87,22 @@ def _annealed(stream: Stream, draws: Charted, found: Estimate) -> Estimate:
         down, up, start = streams.forks(streams.fork(stream, num_steps), 3)
         theirs = arrays.normal(start, ours.shape)
         found = bridging.estimate(
-            annealing.walk(down, kernel, path, ours, (1, 0), num_steps)[0],
-            annealing.walk(up, kernel, path, theirs, (0, 1), num_steps)[0],
+            annealing.walk(down, path, ours, (1, 0), num_steps)[0],
+            annealing.walk(up, path, theirs, (0, 1), num_steps)[0],
             num_chains,
         )
     return found
 
 
-def sharpened(stream: Stream, draws: Charted) -> Estimate:
+def sharpened(stream: Stream, draws: Recentred) -> Estimate:
     """A plain bridge and, if that is vague, a dearer one."""
     first, second = streams.forks(stream, 2)
     found = bridging.log_evidence(first, *draws)
     if is_traced(found) or _is_sharp(found):
         return found
     density = draws.kernel.density
-    if density.chart.smooth and (density.summation or not density.chart.layout.has_discrete):
+    smooth = isinstance(draws.kernel.move, Leapfrog)
+    if smooth and (density.summation or not density.layout.has_discrete):
         return _annealed(second, draws, found)
     return bridging.log_evidence(second, *draws, min(MOST_PROPOSALS, 2**26 // draws.rows.shape[1]))
 
@@ -152,7 +155,7 @@ def bridge_sampling(
     points = on_host(target.map(Target.point_of, equal._latents))
     order = equal._weighting.in_sequence(size)
     with np.errstate(all="ignore"):
-        draws = charted(target, namespace(points, order).asarray(points)[order])
+        draws = recentre(target, namespace(points, order).asarray(points)[order])
         if num_proposals is None:
             found = sharpened(for_bridge, draws)
         else:
@@ -160,13 +163,9 @@ def bridge_sampling(
     offset = result.diagnostics._rounding_offset
     found = found._replace(
         value=found.value + (0 if offset is None else offset),
-        reliable=found.reliable & (result._flags == 0),
+        reliable=found.reliable & (result._verdict.sound),
     )
     if not is_traced(found) and not found.reliable:
-        verdicts.warn(
-            "bridge_sampling: "
-            + verdicts.MESSAGES[
-                verdicts.Problem.INHERITED if result._flags else verdicts.Problem.POOR_OVERLAP
-            ]
-        )
+        cause = Problem.POOR_OVERLAP if result._verdict.sound else Problem.INHERITED
+        warn(f"bridge_sampling: {verdicts.MESSAGES[cause]}")
     return jax.device_put(found)

@@ -8,19 +8,18 @@ from numpyro.infer import MCMC
 
 from jaxmc.adapt import lockstep
 from jaxmc.analysis import evidence, runs
-from jaxmc.checks import density_checks, verdicts
+from jaxmc.checks import geometry, verdicts
+from jaxmc.checks.estimates import Weighting
+from jaxmc.checks.mixing import Criteria, mixing_report
+from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.sites import Values
-from jaxmc.model import precision
 from jaxmc.model.target import Target
-from jaxmc.results import assembly
-from jaxmc.results.assembly import Report
 from jaxmc.results.delivery import deliver, stream_of
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Weighting
+from jaxmc.results.finish import Examined, finish
 from jaxmc.samplers import bridging
 from jaxmc.samplers.chains import MOST_DIVERGENT
-from jaxmc.samplers.mixing import Request, mixing_report
 
 # NumPyro's extra fields, under ArviZ's names.
 STATISTICS = {
@@ -46,19 +45,9 @@ def _report(target: Target, latents: Values, diverging: np.ndarray | None, count
     """The verdict of `hmc`, for `count` interleaved chains."""
     series = {name: np.moveaxis(each, 0, -1) for name, each in latents.items()}
     size = len(next(iter(latents.values())))
-    request = Request(
-        method="numpyro",
-        num_chains=count,
-        num_rows=size // count,
-        num_samples=size,
-        least_ess=min(4 * verdicts.LEAST_ESS, size / 4),
-        num_warmup=0,
-        thinning=1,
-        budget=0,
-        batch_size=None,
-    )
+    criteria = Criteria(count, size // count, min(4 * verdicts.LEAST_ESS, size / 4))
     marks = np.zeros(size) if diverging is None else diverging
-    report = mixing_report(target.layout, series, marks.astype(target.program.dtype), request)
+    report = mixing_report(target.layout, series, marks.astype(target.program.dtype), criteria)
     total = None if diverging is None else np.int32(diverging.sum())
     return report.adding({Problem.DIVERGENT: marks.mean() > MOST_DIVERGENT}, num_divergences=total)
 
@@ -66,7 +55,7 @@ def _report(target: Target, latents: Values, diverging: np.ndarray | None, count
 def _with_support(report: Report, target: Target, latents: Values, lp: np.ndarray) -> Report:
     """A few draws may have been rounded out of a simplex, or onto a bound."""
     outside = ~(lp > -np.inf)
-    if outside.mean() <= density_checks.MOST_ON_EDGE:
+    if outside.mean() <= geometry.MOST_ON_EDGE:
         return report
     first = {name: each[outside.argmax()] for name, each in latents.items()}
     site = np.argmax(jax.jit(target.program.computations.outside)(first, target.data))
@@ -107,36 +96,29 @@ def from_mcmc(mcmc: MCMC, /, *args: Any, **kwargs: Any) -> Draws:
     }
     values, statistics["lp"], points = jax.device_get(target.map(_replayed, latents))
     weighting = Weighting(num_chains=count)
-    findings = None
+    stream = stream_of(latents)
+    examined = None
     with np.errstate(all="ignore"):
         report = _report(target, latents, statistics.get("diverging"), count)
         report = _with_support(report, target, latents, statistics["lp"])
-        if len(points) >= evidence.LEAST_DRAWS and not report.flags & Problem.OUTSIDE_SUPPORT:
-            kernel, rows, densities = draws = evidence.charted(
-                target, points[weighting.in_sequence(len(points))]
+        if len(points) >= evidence.LEAST_DRAWS and not report.verdict.has(Problem.OUTSIDE_SUPPORT):
+            draws = evidence.recentre(target, points[weighting.in_sequence(len(points))])
+            lost = ~np.isfinite(geometry.strided(points))  # on a bound
+            on_edge = np.stack(
+                [lost[:, where].any(axis=1) for where in target.layout.slices.values()], 1
             )
-            spread = slice(None, None, max(len(rows) // 64, 1))
-            some = lockstep.side_by_side(rows[spread])
-            lost = np.mean(~np.isfinite(points), axis=0)  # on a bound
-            edges = np.array(
-                [lost[where].max(initial=0) for where in target.layout.slices.values()]
-            )
-            findings = density_checks.examine_chains(
-                precision.reference(target), kernel, some, densities[spread].ravel(), edges[:, None]
-            )
+            some = geometry.strided(lockstep.side_by_side(draws.rows).T)
+            examined = Examined(draws.kernel.density, some, on_edge=on_edge)
             if target.has_evidence:
+                sound = report.verdict.sound
                 found = (
-                    evidence.sharpened(stream_of(latents), draws)
-                    if not report.flags
-                    else bridging.log_evidence(stream_of(latents), *draws)
+                    evidence.sharpened(stream, draws)
+                    if sound
+                    else bridging.log_evidence(stream, *draws)
                 )
                 report = report._replace(log_evidence=found)
-    return deliver(
-        Draws(
-            samples=target.position(values),
-            _weighting=weighting,
-            _statistics=statistics,
-            method=type(mcmc.sampler).__name__,
-            **assembly.conclude(target, report, findings),
+        method = type(mcmc.sampler).__name__
+        result = finish(
+            stream, method, target, values, report, examined, weighting, _statistics=statistics
         )
-    )
+    return deliver(result)

@@ -10,17 +10,17 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.analysis.neighbours import MARGIN, neighbours
-from jaxmc.checks import verdicts
+from jaxmc.checks import estimates, verdicts
+from jaxmc.checks.estimates import Estimate
 from jaxmc.frontend.sites import Values
 from jaxmc.graph.closures import Closure, require_function
 from jaxmc.model.observations import unknowns
 from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import Target
-from jaxmc.results import estimates
 from jaxmc.results.base import Result, checked_probabilities, checked_result
-from jaxmc.results.estimates import Estimate
 from jaxmc.runtime.batching import in_blocks
 from jaxmc.runtime.control import stage
+from jaxmc.runtime.errors import warn
 from jaxmc.runtime.pytrees import Record, as_columns, from_columns, is_traced, row_shapes, static
 from jaxmc.weights.arithmetic import drop_nan, finite_only, normalize
 from jaxmc.weights.pareto import is_heavy, smooth
@@ -282,10 +282,10 @@ def leave_one_out(
     figures = _without(pointwise, draws, table, chances, _blocks(count, size))
     value, error, ends, shift, k, ess, sound, log_total = (each[:count] for each in figures)
     gaps = _widest_gaps(pointwise, draws, result._log_ratios, count)
-    sound &= ~(gaps > log_total + MARGIN) & (result._flags == 0)
+    sound &= ~(gaps > log_total + MARGIN) & (result._verdict.sound)
     if not is_traced(sound) and not np.all(sound):
         failed = np.flatnonzero(~np.asarray(sound))[:20].tolist()
-        verdicts.warn(
+        warn(
             f"leave_one_out: re-weighting fails for observations {failed}, which are too "
             "influential or alone rule some values out (see reliable and pareto_k), or the fit "
             "itself is unreliable. Refit without each."

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.analysis.neighbours import MARGIN, neighbours
-from jaxmc.checks import density_checks, rounding, verdicts
+from jaxmc.checks import coverage, estimates, geometry, verdicts
+from jaxmc.checks.estimates import Estimate, Weighting
+from jaxmc.checks.report import weight_report
 from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.sites import Values
 from jaxmc.model import precision
@@ -15,14 +17,12 @@ from jaxmc.model.target import Target, prepared
 from jaxmc.proposals.base import log_ratio
 from jaxmc.proposals.moments import match
 from jaxmc.proposals.student import Component, Geometry, StudentMixture
-from jaxmc.results import assembly, cross_checks, estimates
 from jaxmc.results.base import Result, checked_result
 from jaxmc.results.delivery import deliver
-from jaxmc.results.estimates import Estimate, Weighting
+from jaxmc.results.finish import Examined, finish
 from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import is_traced
 from jaxmc.samplers import common
 from jaxmc.weights.arithmetic import drop_nan, normalize
 from jaxmc.weights.pareto import smooth
@@ -71,22 +71,6 @@ def _reference(geometry: Geometry, points: jax.Array, log_weights: jax.Array) ->
     )
     mixture = StudentMixture.single(geometry, match(rough, geometry, points, weights)[0])
     return mixture._replace(widths=jnp.array([1.2, 4.0]), defence=mixture.defence + 0.2)
-
-
-def _rounding(
-    new: Target, points: jax.Array, log_weights: jax.Array, result: Result
-) -> density_checks.Findings | None:
-    """The float64 check of the new target, at draws that are chosen by their new weights."""
-    if is_traced(points, log_weights):
-        return None
-    chosen = np.asarray(choose(streams.fixed(), log_weights, rounding.NUM_CHECKED))
-    found = rounding.at_points(new, precision.reference(new), np.asarray(points)[chosen])
-    if found is None:
-        return None
-    # The old evidence has been corrected already.
-    earlier = result.diagnostics._rounding_offset
-    found = found._replace(offset=found.offset - (0 if earlier is None else np.asarray(earlier)))
-    return density_checks.Findings.none(new.layout).with_rounding(found)
 
 
 @stage()
@@ -157,9 +141,9 @@ def _reweight(result: Result, new: Target) -> WeightedDraws:
     log_weights, _ = smooth(log_ratios)
     weighting = Weighting(log_weights, lineage)
     ess = estimates.worst_ess(result._latents, weighting)
-    report = assembly.weight_report(running, ess)
+    report = weight_report(running, ess)
     report = report.adding(
-        {Problem.LOW_ESS: verdicts.too_few(ess, size), Problem.INHERITED: result._flags != 0}
+        {Problem.LOW_ESS: verdicts.too_few(ess, size), Problem.INHERITED: ~result._verdict.sound}
     )
 
     # The evidence changes by the old posterior's mean of the density ratio.
@@ -167,6 +151,10 @@ def _reweight(result: Result, new: Target) -> WeightedDraws:
     evidence = None
     if result.log_evidence is not None:
         value, error = result.log_evidence
+        if (
+            offset := result.diagnostics._rounding_offset
+        ) is not None:  # the new target has its own
+            value = value - offset
         changes = jnp.exp(normalize(log_ratios)) - jnp.exp(normalize(old_weights))
         evidence = Estimate(
             value + log_change,
@@ -185,7 +173,7 @@ def _reweight(result: Result, new: Target) -> WeightedDraws:
             {Problem.UNCOVERED: jnp.any(beyond)}, uncovered_mass=jnp.mean(beyond)
         )
     else:
-        report = cross_checks.with_coverage(
+        report = coverage.with_coverage(
             streams.fixed(),
             new,
             report,
@@ -193,14 +181,17 @@ def _reweight(result: Result, new: Target) -> WeightedDraws:
             lambda rows: old.map(_old_density, rows, new),
             log_ceiling=log_ceiling,
         )
-    fields = assembly.conclude(new, report, _rounding(new, points, log_weights, result))
-    particles = new.position(values)
+    some = points[choose(streams.fixed(), log_weights, geometry.NUM_EXAMINED)]
+    examined = Examined(new, some)
     return deliver(
-        WeightedDraws(
-            particles=particles,
+        finish(
+            streams.fixed(),
+            "reweight",
+            new,
+            values,
+            report,
+            examined,
+            weighting,
             log_ratios=log_ratios,
-            _weighting=weighting,
-            method="reweight",
-            **fields,
         )
     )

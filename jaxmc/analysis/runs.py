@@ -1,47 +1,26 @@
 """The target and the draws of a finished run of NumPyro's `MCMC`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from numpyro import handlers
 from numpyro.infer import MCMC
-from numpyro.infer.util import potential_energy, unconstrain_fn
 
+from jaxmc.frontend.functions import Summing, negated, numpyro_energy
 from jaxmc.frontend.sites import Values
-from jaxmc.graph.closures import running_user_code
 from jaxmc.model.building import from_log_density, from_numpyro
 from jaxmc.model.target import Target
+from jaxmc.runtime import private
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import PyTree
 
 OTHER_ARGUMENTS = "Pass the arguments that mcmc.run had after its key, unchanged."
-
-
-@dataclasses.dataclass(frozen=True)
-class _Summing:
-    """A model with marks on the discrete sites that NUTS summed out of its own accord."""
-
-    model: Callable[..., Any]
-    names: tuple[str, ...]
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        def mark(site: dict[str, Any]) -> dict[str, str]:
-            return {"enumerate": "parallel"} if site["name"] in self.names else {}
-
-        return handlers.infer_config(self.model, mark)(*args, **kwargs)
-
-
-def negated(position: PyTree, potential: Callable[[Any], jax.Array]) -> jax.Array:
-    return -potential(position)
 
 
 def _target(model: Callable[..., Any], drawn: Any, args: Any, kwargs: Any) -> Target:
     target = from_numpyro(model, *args, **kwargs)
     summed = tuple(s.name for s in target.layout.sites if s.discrete and s.name not in drawn)
-    return from_numpyro(_Summing(model, summed), *args, **kwargs) if summed else target
+    return from_numpyro(Summing(model, summed), *args, **kwargs) if summed else target
 
 
 def _same_density(one: Target, other: Target, latents: Values) -> bool:
@@ -72,8 +51,7 @@ def _has_recorded_energy(mcmc: MCMC, target: Target, last: Values) -> bool:
         if np.isclose(-_density(target, position), energy, 1e-5, 0.02):
             return True
     # NumPyro has other coordinates for a site whose support it declares too widely.
-    with running_user_code():
-        energy = potential_energy(*source, unconstrain_fn(*source, position))
+    energy = numpyro_energy(source, position)
     return not np.isfinite(energy) or np.isclose(energy, np.ravel(recorded)[chain], 1e-5, 0.02)
 
 
@@ -86,12 +64,12 @@ def read(mcmc: MCMC, args: Any, kwargs: Any) -> tuple[Target, Values]:
     """The target, and the draws of its latent sites by chain."""
     if not isinstance(mcmc, MCMC):
         raise TypeError(f"mcmc must be a numpyro.infer.MCMC, not {type(mcmc).__name__}.")
-    # NumPyro has no public way to ask for these, and ArviZ reads them too.
-    if mcmc._states is None or not jax.tree.leaves(mcmc._states)[0].size:
+    states = private.collected_states(mcmc)
+    if states is None or not jax.tree.leaves(states)[0].size:
         raise ValueError("mcmc has no draws. Call mcmc.run(key, ...) first.")
     drawn = jax.device_get(mcmc.get_samples(group_by_chain=True))
     if (model := getattr(mcmc.sampler, "model", None)) is None:
-        if (potential := getattr(mcmc.sampler, "_potential_fn", None)) is None:
+        if (potential := private.potential_of(mcmc.sampler)) is None:
             raise ValueError("The kernel of mcmc has neither a model nor a potential_fn.")
         start = jax.tree.map(lambda leaf: leaf[0, 0], drawn)
         target = from_log_density(negated, start, potential)
@@ -103,7 +81,7 @@ def read(mcmc: MCMC, args: Any, kwargs: Any) -> tuple[Target, Values]:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{error} {OTHER_ARGUMENTS}") from error
     last = {name: each[:, -1] for name, each in latents.items()}
-    original = _target(model, drawn, mcmc._args, mcmc._kwargs)
+    original = _target(model, drawn, *private.run_arguments(mcmc))
     if not _same_density(target, original, last):
         raise ValueError(f"These arguments give another density than the run's. {OTHER_ARGUMENTS}")
     if not _has_recorded_energy(mcmc, target, last):

@@ -4,7 +4,6 @@ A *series* holds the draws of one scalar along its last axis, with the chains in
 and ArviZ's versions of these functions cannot be traced.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from scipy import fft, special
 
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import on_cores
+from jaxmc.runtime.cache import memoised
 from jaxmc.runtime.pytrees import Array
 
 SHORTEST_CHAIN = 4  # each half needs two draws for a variance
@@ -118,7 +118,7 @@ def autocorrelation_time(series: Array, num_chains: int) -> Array:
     return _time(*_moments(series, num_chains))
 
 
-@functools.lru_cache(maxsize=4)
+@memoised
 def _normal_scores(size: int) -> tuple[np.ndarray, np.ndarray]:
     """For each rank, its normal score and that of its distance from the median."""
     chances = (np.arange(size) + 5 / 8) / (size + 1 / 4)

@@ -1,14 +1,16 @@
-"""Whether rounding has changed the posterior: the density in float32 beside that in float64."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""Whether rounding has changed the posterior: the one check, from the density's own digits and
+from its difference to float64.
+"""
 
 import numpy as np
 
+from jaxmc.checks.report import Report
+from jaxmc.checks.verdicts import Problem
 from jaxmc.model.density import Density
+from jaxmc.model.line import Line
 from jaxmc.model.precision import Reference
-from jaxmc.runtime.arrays import on_host
-from jaxmc.runtime.pytrees import Array, float_type, is_traced
+from jaxmc.runtime.arrays import bookkeeping, namespace
+from jaxmc.runtime.pytrees import Array, float_type, is_traced, on_host
 
 NUM_CHECKED = 128  # draws; false mass shows from about 2% on, for 2% of a small fit's evaluations
 MOST_ERROR = 0.1  # which bounds the bias of any mean, in standard deviations
@@ -16,30 +18,43 @@ MOST_ERROR = 0.1  # which bounds the bias of any mean, in standard deviations
 MOST_OFFSET = 1.0
 
 
-class Rounding(NamedTuple):
-    error: Array
-    offset: Array  # the log of the true evidence over that in float32
+def four_steps(points: Array, differences: Array, continuous: Array) -> Array:
+    """Four points by each draw, too close for curvature or for most jumps to show."""
+    xp = namespace(points, differences)
+    step = 0.002 * differences
+    step += xp.where(step < 0, -4, 4) * np.finfo(points.dtype).eps * xp.abs(points)
+    # Neighbouring integers may truly differ, so they are compared only where they can round.
+    step = xp.where(continuous, step, xp.abs(points) > 1e5).astype(points.dtype)
+    return xp.concatenate([points + index * step for index in range(4)])
+
+
+@bookkeeping("independent")
+def _own_error(points: Array, near: Array, discrete: Array, independent: bool) -> Array:
+    """The noise in the density, or the steps of one that has few digits left for its changes."""
+    xp = namespace(points, near)
+    noise = 0
+    if near.ndim:
+        a, b, c, d = near.reshape(4, -1)
+        third = xp.abs((a - d) - 3 * (b - c)) / 20**0.5  # smooth terms cancel, and noise does not
+        noise = xp.sort(xp.where(xp.isfinite(third), third, 0))[-1 - len(a) // 4]
+        near = xp.mean(xp.where(xp.isfinite(a), xp.abs(a), 0))
+    spread = xp.mean(xp.abs(points - points[0]), axis=0)
+    # Only rounding can have made independent draws all equal.
+    unit = xp.where(discrete, 10, xp.where((spread > 0) | independent, 2 * spread, np.inf))
+    size = xp.fmax(xp.abs(near) / 4, xp.max(xp.nan_to_num(xp.abs(points[0]) / unit)))
+    return xp.fmax(noise, np.finfo(points.dtype).eps * size).astype(points.dtype)
 
 
 def compare(
-    reference: Reference | None,
-    narrow: Callable[[], Array],
-    log_densities: Callable[[Density], Array],
-    counted: Array = True,
-) -> Rounding | None:
-    """`narrow` gives the log densities that the sampler saw at some of its draws.
+    density: Density | Line, reference: Reference, points: Array, counted: Array
+) -> tuple[float, float] | None:
+    """The error, and the log of the true evidence over that in float32.
 
-    The error is the standard deviation of the weights that would carry those draws to the float64
+    The error is the standard deviation of the weights that would carry the draws to the float64
     posterior. By Cauchy–Schwarz, no mean is off by more standard deviations than that.
     """
-    if reference is None or is_traced(seen := narrow()):
-        return None
-    exact = reference.evaluate(log_densities)
-    if is_traced(exact):
-        return None
-    seen, exact, counted = on_host((seen, exact, counted))
-    drawn = np.isfinite(seen) & counted
-    if not drawn.any():
+    seen, exact = on_host((density.densities(points), reference.densities(density, points)))
+    if is_traced(seen, exact) or not (drawn := np.isfinite(seen) & counted).any():
         return None
     with np.errstate(all="ignore"):
         gaps = np.nan_to_num(exact[drawn] - seen[drawn], nan=-1e30, posinf=1e30, neginf=-1e30)
@@ -50,13 +65,29 @@ def compare(
     matters = max(error, abs(offset)) > MOST_ERROR / 10
     if reference.is_wider and matters and not reference.is_current():
         return None
-    offset = offset if reference.is_wider and error <= MOST_ERROR else 0
-    return Rounding(*np.array([error, offset], float_type()))
+    return error, offset if reference.is_wider and error <= MOST_ERROR else 0
 
 
-def at_points(
-    target: Density, reference: Reference | None, points: Array, counted: Array = True
-) -> Rounding | None:
-    return compare(
-        reference, lambda: target.densities(points), lambda wide: wide.densities(points), counted
-    )
+def check(
+    report: Report,
+    density: Density | Line,
+    reference: Reference | None,
+    points: Array,
+    near: Array,
+    counted: Array | None = None,
+    independent: bool = False,
+) -> Report:
+    """`points` are fair draws, of which those that are `counted` are compared with float64.
+
+    `near` has the log densities at their `four_steps`, or one typical log density.
+    """
+    error = _own_error(points, near, density.layout.per_coordinate("discrete"), independent)
+    offset = None
+    if reference is not None and not is_traced(error, density):
+        some = np.arange(NUM_CHECKED) * len(points) // NUM_CHECKED
+        counted = np.ones(len(points), bool) if counted is None else counted
+        if found := compare(density, reference, np.asarray(on_host(points))[some], counted[some]):
+            wider, offset = np.array(found, float_type())
+            error = np.fmax(error, wider)
+    problems = {Problem.ROUNDING: error > MOST_ERROR}
+    return report.adding(problems, rounding_error=error, _rounding_offset=offset)

@@ -1,9 +1,8 @@
-"""What can be wrong with a run, as traceable flags, and how each is put into words."""
+"""What can be wrong with a run, as a traceable verdict, and how each is put into words."""
 
 import enum
-import inspect
-import os
-import warnings
+import functools
+import itertools
 from typing import Any
 
 import jax
@@ -11,8 +10,8 @@ import numpy as np
 
 from jaxmc.model.program import Program
 from jaxmc.runtime.arrays import namespace
-from jaxmc.runtime.errors import ReliabilityWarning, SamplingError
-from jaxmc.runtime.pytrees import Array, Record, Scalar
+from jaxmc.runtime.errors import SamplingError, warn
+from jaxmc.runtime.pytrees import Array, Record, Scalar, on_host
 
 LEAST_ESS = 100  # below it, a mean is off by over a tenth of a standard deviation
 
@@ -271,10 +270,43 @@ MESSAGES = {
 }
 
 
-def flags_of(conditions: dict[Problem, Any]) -> Array:
-    xp = namespace(conditions)
-    each = (xp.where(holds, int(problem), 0) for problem, holds in conditions.items())
-    return xp.asarray(sum(each), np.int32)
+class Verdict(Record):
+    """For each `Problem` along the last axis, whether a run is free of it. It can be traced."""
+
+    passed: Array
+
+    @classmethod
+    def of(cls, conditions: dict[Problem, Any]) -> "Verdict":
+        xp = namespace(conditions)
+        failed = (xp.logical_and(holds, _among(problem)) for problem, holds in conditions.items())
+        return cls(~functools.reduce(xp.logical_or, failed, _among(Problem(0))))
+
+    def __or__(self, other: "Verdict") -> "Verdict":
+        return Verdict(on_host(self.passed) & on_host(other.passed))
+
+    def without(self, problems: Problem) -> "Verdict":
+        return Verdict(self.passed | _among(problems))
+
+    def has(self, problems: Problem) -> Array:
+        return (~on_host(self.passed) & _among(problems)).any(axis=-1)
+
+    @property
+    def sound(self) -> Array:
+        return on_host(self.passed).all(axis=-1)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.passed.shape[:-1]
+
+    @property
+    def problems(self) -> Problem:
+        """Those of any member of a batch. It needs concrete values."""
+        failed = ~np.asarray(self.passed).reshape(-1, len(Problem)).all(axis=0)
+        return functools.reduce(Problem.__or__, itertools.compress(Problem, failed), Problem(0))
+
+
+def _among(problems: Problem) -> np.ndarray:
+    return np.array([int(problems) >> place & 1 for place in range(len(Problem))], bool)
 
 
 def too_few(ess: jax.Array, size: int) -> jax.Array:
@@ -290,7 +322,7 @@ def most_r_hat(num_chains: int) -> float:
 
 
 def describe(
-    flags: int, diagnostics: Diagnostics, ess: Scalar, program: Program, bare: bool
+    problems: Problem, diagnostics: Diagnostics, ess: Scalar, program: Program, bare: bool
 ) -> list[str]:
     """A message for each problem. A `bare` density came as a function, and not as a model."""
     figures = {name: np.asarray(value).item() for name, value in reported(diagnostics).items()}
@@ -309,25 +341,12 @@ def describe(
         "precision": program.dtype.name,
         "float64": IN_FLOAT64 if single else "R",
     }
-    return [MESSAGES[problem].format(**figures) for problem in Problem(flags)]
+    return [MESSAGES[problem].format(**figures) for problem in problems]
 
 
-def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
-    """Warn at the first line outside this package."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame = inspect.currentframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
-        level = level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
-def enforce(method: str, flags: int, problems: list[str], result: Any) -> None:
-    """The failure rule of a direct call: raise if draws are missing, and warn if they cannot be
-    trusted.
-    """
+def enforce(method: str, verdict: Verdict, problems: list[str], result: Any) -> None:
+    """The rule of a direct call: raise if draws are missing, and warn if they are doubtful."""
     message = f"{method}: {' '.join(problems)}"
-    if flags & NO_DRAWS:
+    if verdict.has(NO_DRAWS):
         raise SamplingError(message, result)
     warn(message)

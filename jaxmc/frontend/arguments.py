@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.typing import DTypeLike
 
-from jaxmc.frontend.supports import Refusal
+from jaxmc.runtime.errors import Refusal
 from jaxmc.runtime.pytrees import Array, is_traced
 
 

@@ -1,4 +1,4 @@
-"""What can be computed by replaying a model: densities, coordinates, outputs and new draws."""
+"""What can be computed by replaying a model at its sites' values: densities, outputs and draws."""
 
 import contextlib
 import functools
@@ -26,17 +26,6 @@ from jaxmc.graph.graph import Data
 from jaxmc.runtime import streams
 from jaxmc.runtime.pytrees import Array, PyTree, float_type
 from jaxmc.runtime.streams import Stream
-
-
-class Evaluation(NamedTuple):
-    """Everything at one point. The compiler drops the parts that a caller leaves unused."""
-
-    log_density: jax.Array  # of the point, so with the Jacobian
-    log_prior: jax.Array  # likewise
-    log_jacobian: jax.Array
-    values: Values
-    terms: dict[str, jax.Array]  # the sum for each site
-    on_edge: jax.Array  # for each latent site
 
 
 class Observation(NamedTuple):
@@ -86,12 +75,6 @@ class Computations:
 
         return self.recordings.density.replay(data, choose)
 
-    def trace_point(self, data: Data, free: Values) -> Trace:
-        def choose(site: Message, steps: Steps) -> Array:
-            return sites.constrain(supports.of(site["fn"]), at_step(free[site["name"]], steps))
-
-        return self.trace_with(data, choose)
-
     def terms(self, trace: Trace, summed: bool = True) -> dict[str, jax.Array]:
         """The caller keeps the latents inside their supports, but one may round onto a bound."""
         latents = {site.name for site in self.layout.sites if not site.bounded}
@@ -110,62 +93,12 @@ class Computations:
         masked = (densities.log_masked_count(trace[name]["fn"]) for name in self.info.enumerated)
         return (total - sum(masked)).astype(self.dtype)
 
-    def log_jacobians(self, trace: Trace, free: Values) -> dict[str, jax.Array]:
-        """From each site's coordinates to its value, by element where the map is elementwise."""
-        return {
-            site.name: sites.log_jacobian(
-                supports.of(trace[site.name]["fn"]),
-                free[site.name],
-                trace[site.name]["value"],
-                site.used,
-            )
-            for site in self.layout.sites
-        }
-
-    def log_masked_count(self, trace: Trace) -> Array:
-        """What the masked elements of finite sites would add to a sum over their values."""
-        finite = (site for site in self.layout.sites if site.masked and not site.improper)
-        return sum(densities.log_masked_count(trace[site.name]["fn"]) for site in finite)
-
-    def log_measure(self, trace: Trace, free: Values) -> jax.Array:
-        total = functools.reduce(jnp.add, map(jnp.sum, self.log_jacobians(trace, free).values()))
-        return (total - self.log_masked_count(trace)).astype(self.dtype)
-
     def outputs_of(self, trace: Trace) -> Values:
         def cast(value: Any, like: PyTree) -> jax.Array:
             return jnp.asarray(value).astype(like.dtype)
 
         outputs = self.info.outputs.items()
         return {name: jax.tree.map(cast, trace[name]["value"], like) for name, like in outputs}
-
-    def on_edge(self, trace: Trace, free: Values) -> jax.Array:
-        def test(site: Message) -> jax.Array:
-            return sites.on_edge(supports.of(site["fn"]), free[site["name"]], site["value"])
-
-        return jnp.array([site.has_edge and test(trace[site.name]) for site in self.layout.sites])
-
-    def evaluate(self, point: jax.Array, data: Data) -> Evaluation:
-        # A non-finite point stands for a value outside the support. The model is spared it.
-        finite = jnp.isfinite(point)
-        free = self.layout.split(jnp.where(finite, point, 0))
-        trace = self.trace_point(data, free)
-        terms = self.terms(trace)
-        jacobian = self.log_measure(trace, free)
-        prior = jnp.zeros((), self.dtype)
-        for latent in self.layout.sites:
-            site = trace[latent.name]
-            # Draws from the prior take no notice of a scale.
-            scale = 1 if site["scale"] is None else site["scale"]
-            prior += densities.guarded(site | {"log_prob": site["log_prob"] / scale}, False)
-        inside = jnp.all(finite) & (jacobian != -jnp.inf)
-        return Evaluation(
-            log_density=jnp.where(inside, self.log_joint(data, trace) + jacobian, -jnp.inf),
-            log_prior=jnp.where(inside, prior + jacobian, -jnp.inf),
-            log_jacobian=jacobian,
-            values=self.outputs_of(trace),
-            terms=terms,
-            on_edge=self.on_edge(trace, free),
-        )
 
     def _outside(self, trace: Trace) -> jax.Array:
         latents = self.layout.latents_in(trace).values()
@@ -188,7 +121,9 @@ class Computations:
         return self.layout.join(free)
 
     def unconstrain(self, values: Values, data: Data) -> jax.Array:
-        trace = self.trace_at(data, values)
+        return self.point_in(self.trace_at(data, values))
+
+    def point_in(self, trace: Trace) -> jax.Array:
         return jnp.where(self._inside(trace), self._point_of(trace), jnp.nan)
 
     def outputs(self, values: Values, data: Data) -> Values:

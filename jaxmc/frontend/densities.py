@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 
 from jaxmc.frontend import supports
 from jaxmc.frontend.supports import WRAPPERS, bounds, elementwise, layers
+from jaxmc.runtime import private
 from jaxmc.runtime.pytrees import Array, is_traced
 
 
@@ -29,10 +30,9 @@ def _through_wrappers(distribution: dist.Distribution, test: Any) -> Any:
     flags = _through_wrappers(distribution.base_dist, test)
     if isinstance(distribution, dist.Independent):
         return _any_over_last(flags, distribution.reinterpreted_batch_ndims)
-    # NumPyro has no public way to read a mask.
-    return (
-        flags & distribution._mask if isinstance(distribution, dist.MaskedDistribution) else flags
-    )
+    if isinstance(distribution, dist.MaskedDistribution):
+        return flags & private.mask_of(distribution)
+    return flags
 
 
 def _invalid_parameters(distribution: dist.Distribution) -> Array:
@@ -82,7 +82,7 @@ def is_missing(distribution: dist.Distribution, value: Array) -> Array:
 
 def _masks(distribution: dist.Distribution) -> list[Any]:
     stack = layers(distribution)
-    return [each._mask for each in stack if isinstance(each, dist.MaskedDistribution)]
+    return [private.mask_of(each) for each in stack if isinstance(each, dist.MaskedDistribution)]
 
 
 def is_counted(distribution: dist.Distribution) -> Array:
@@ -129,13 +129,14 @@ def check_shapes(name: str, distribution: dist.Distribution, given: tuple[int, .
 def _validating(distribution: dist.Distribution, on: bool) -> Any:
     """A copy that does or does not test its value. A mixture's components always must."""
     twin = copy.copy(distribution)
-    twin._validate_args = on or supports.checks_itself(distribution)
+    private.replace(twin, private.VALIDATION, on or supports.checks_itself(distribution))
     if isinstance(twin, WRAPPERS):
         twin.base_dist = _validating(twin.base_dist, on)
     elif isinstance(twin, dist.MixtureSameFamily):
-        twin._component_distribution = _validating(twin.component_distribution, True)
+        private.replace(twin, private.COMPONENT, _validating(twin.component_distribution, True))
     elif isinstance(twin, dist.MixtureGeneral):
-        twin._component_distributions = [_validating(c, True) for c in twin.component_distributions]
+        components = [_validating(each, True) for each in twin.component_distributions]
+        private.replace(twin, private.COMPONENTS, components)
     return twin
 
 

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 
 from jaxmc.frontend import centring, densities, sites, supports
 from jaxmc.frontend.handlers import Message, Steps, is_factor, is_open, value_shape
-from jaxmc.frontend.recording import Recording
+from jaxmc.frontend.recording import Recordings
 from jaxmc.frontend.sites import Layout, Site
 from jaxmc.graph import closures
 from jaxmc.runtime import streams
@@ -46,7 +46,7 @@ class ModelInfo:
     cautions: tuple[str, ...]  # what is legal, and usually a mistake
 
 
-def _describe(site: Message) -> Site:
+def _describe(site: Message, is_missing: bytes | None) -> Site:
     support = supports.of(site["fn"])
     shape = jnp.shape(site["value"])
     core = supports.layers(site["fn"])[-1]
@@ -54,11 +54,9 @@ def _describe(site: Message) -> Site:
     limits = None
     used = None
     masked = site["masked"]
-    if site["missing"] is not None:  # the observed entries need no coordinates
+    if is_missing is not None:  # the observed entries need no coordinates
         batch = site["fn"].batch_shape
-        missing = np.frombuffer(site["missing"], bool).reshape(
-            batch + (1,) * (len(free) - len(batch))
-        )
+        missing = np.frombuffer(is_missing, bool).reshape(batch + (1,) * (len(free) - len(batch)))
         used = tuple(np.flatnonzero(np.broadcast_to(missing, free)).tolist())
         masked = False
     if support.is_discrete and not is_traced(ends := supports.bounds(support)):
@@ -106,7 +104,10 @@ def _plates(site: Message) -> tuple[str | None, ...]:
     return (*names, *events)
 
 
-def discover(recording: Recording, summed: frozenset[str], data: Any) -> ModelInfo:
+def discover(recordings: Recordings, data: Any) -> ModelInfo:
+    recording = recordings.density
+    summed = frozenset(dict(recordings.summed))
+    missing = dict(recordings.missing)
     found: dict[str, Any] = {}
 
     def inspect(latent_zero: jax.Array, summed_zero: jax.Array, stream: Any, data: Any) -> Any:
@@ -126,7 +127,9 @@ def discover(recording: Recording, summed: frozenset[str], data: Any) -> ModelIn
         latent -= summed
         samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
         seen = [site for site in samples.values() if site["is_observed"]]
-        found["sites"] = {name: _describe(samples[name]) for name in sorted(latent)}
+        found["sites"] = {
+            name: _describe(samples[name], missing.get(name)) for name in sorted(latent)
+        }
         found["outputs"] = [name for name in trace if name in latent or name not in samples]
         found["enumerated"] = tuple(name for name in samples if name in summed)
         found["factors"] = tuple(site["name"] for site in seen if is_factor(site))
@@ -191,10 +194,14 @@ def discover(recording: Recording, summed: frozenset[str], data: Any) -> ModelIn
     }
     varying = on_latent["support"] | on_latent["value"] | on_enumerated["support"]
     movable = on_latent["location"] | on_latent["scale"] | found.pop("sequences")
+    movable -= on_enumerated["term"]
+    ordered = sorted(
+        latents.values(), key=lambda s: (s.discrete, s.categorical, s.name not in movable)
+    )
     return ModelInfo(
-        location_scale=tuple(sorted(movable - on_enumerated["term"])),
+        location_scale=tuple(sorted(movable)),
         hierarchical=any(latents[name].size > 2 for name in on_latent["scale"]),
-        layout=Layout(tuple(latents.values())),
+        layout=Layout(tuple(ordered)),
         outputs=outputs,
         recovered={name: shapes["value"][name] for name in (*found["enumerated"], *hidden)},
         fixed_support=tuple(name for name in found["observed"] if name not in varying),

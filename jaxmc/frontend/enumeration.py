@@ -10,6 +10,7 @@ from numpyro.primitives import Messenger
 
 from jaxmc.frontend import arguments, densities
 from jaxmc.frontend.handlers import Message, is_factor
+from jaxmc.runtime import private
 
 
 class _Prepare(Messenger):
@@ -24,7 +25,7 @@ class _Prepare(Messenger):
             return
         if message["is_observed"] and not is_factor(message):
             message["value"] = arguments.observation(message["name"], message["value"])
-        elif message["name"].replace("_PREV_", "") in self.values:
+        elif message["name"].replace(private.PREVIOUS, "") in self.values:
             message["infer"].pop("enumerate", None)
             # Otherwise funsor would sum over the name, which a scan's first steps share.
             message["is_observed"] = message["value"] is not None

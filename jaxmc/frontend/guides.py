@@ -11,38 +11,12 @@ from numpyro.distributions import biject_to
 
 from jaxmc.frontend.handlers import Chooser, Trace, at_step, draw_site, execute, is_open
 from jaxmc.frontend.recording import Recordings, Source, record
-from jaxmc.frontend.sites import Values
-from jaxmc.frontend.supports import Refusal
+from jaxmc.frontend.sites import Layout, Values
 from jaxmc.graph.closures import running_user_code
 from jaxmc.graph.graph import Data
-from jaxmc.model.target import Target
+from jaxmc.runtime.errors import Refusal
 from jaxmc.runtime.pytrees import Array, Record, static
 from jaxmc.runtime.streams import Stream
-
-
-def _source(target: Target) -> Source:
-    """A target that has passed through `jit` keeps only its data.
-
-    Those are put into the arguments with which its program was last called.
-    """
-    if target.source is not None:
-        return target.source
-    if target.program.latest is None:
-        raise ValueError(
-            "A guide needs the model's arguments, which this target lost in jit or vmap. Make the "
-            "target inside the function that uses the guide."
-        )
-    origin = target.program.latest[0]
-    first = jax.device_get(target.program.latest[1])
-
-    def current(value: Any) -> Any:
-        for old, new in zip(first, target.data, strict=True):
-            alike = hasattr(value, "shape") and value.shape == old.shape
-            if alike and np.array_equal(np.asarray(value, old.dtype), old):
-                return new
-        return value
-
-    return Source(origin.model, *jax.tree.map(current, origin[1:]))
 
 
 class RecordedGuide(Record):
@@ -50,10 +24,10 @@ class RecordedGuide(Record):
     recordings: Recordings = static()
 
     @classmethod
-    def of(cls, guide: Callable[..., Any], parameters: Values, target: Target) -> "RecordedGuide":
+    def of(cls, guide: Callable[..., Any], parameters: Values, source: Source) -> "RecordedGuide":
         trained = numpyro.handlers.substitute(guide, parameters)
         try:
-            recordings, data = record(_source(target)._replace(model=trained))
+            recordings, data = record(source._replace(model=trained))
         except Refusal as error:
             raise ValueError(
                 f"proposal is a guide that is improper or a point mass, or has no density: {error}"
@@ -74,7 +48,7 @@ class RecordedGuide(Record):
         return self._latents(lambda site, steps: at_step(values[site["name"]], steps))
 
 
-def coordinate_order(guide: Any, parameters: Values, target: Target) -> tuple[int, ...]:
+def coordinate_order(guide: Any, parameters: Values, layout: Layout) -> tuple[int, ...]:
     """Where each of the target's coordinates lies in an autoguide's flat vector, by a ramp."""
 
     def choose(site: Any, _: bool) -> Array:
@@ -86,6 +60,6 @@ def coordinate_order(guide: Any, parameters: Values, target: Target) -> tuple[in
         trace = execute(numpyro.handlers.substitute(guide, parameters), choose, None)
         free = {
             name: biject_to(site["fn"].support).inv(trace[name]["value"])
-            for name, site in target.layout.latents_in(guide.prototype_trace).items()
+            for name, site in layout.latents_in(guide.prototype_trace).items()
         }
-        return tuple(np.argsort(np.argsort(np.asarray(target.layout.join(free)))).tolist())
+        return tuple(np.argsort(np.argsort(np.asarray(layout.join(free)))).tolist())

@@ -11,8 +11,9 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
-from jaxmc.frontend.supports import Refusal, layers
-from jaxmc.runtime import streams
+from jaxmc.frontend.supports import layers
+from jaxmc.runtime import private, streams
+from jaxmc.runtime.errors import Refusal
 from jaxmc.runtime.pytrees import Array, PyTree
 from jaxmc.runtime.streams import Stream
 
@@ -58,7 +59,7 @@ class _Choose(Messenger):
         self.key = key
 
     def _value(self, nested: bool, site: Message) -> Any:
-        settled = site["type"] != "sample" or site.get("_control_flow_done")
+        settled = site["type"] != "sample" or site.get(private.REPLAYED)
         return None if settled else self.choose(site, nested)
 
     def _scan(

@@ -28,15 +28,15 @@ from jaxmc.frontend.handlers import (
     value_shape,
 )
 from jaxmc.frontend.skeletons import put_together, take_apart
-from jaxmc.frontend.supports import Refusal
-from jaxmc.graph.closures import running_user_code, trace
-from jaxmc.graph.graph import Constants, Data, Graph, Node, program_key
-from jaxmc.runtime import streams
-from jaxmc.runtime.errors import NEEDS_VALUES
-from jaxmc.runtime.pytrees import Array, float_type
+from jaxmc.graph.closures import program_key, running_user_code, trace
+from jaxmc.graph.graph import Constants, Data, Graph, Node
+from jaxmc.runtime import private, streams
+from jaxmc.runtime.arrays import namespace
+from jaxmc.runtime.errors import NEEDS_VALUES, Refusal
+from jaxmc.runtime.pytrees import Array, float_type, is_traced
 
 marker = core.Primitive("site")
-marker.def_abstract_eval(lambda *_, shape, dtype, **__: jax.core.ShapedArray(shape, dtype))
+marker.def_abstract_eval(lambda *_, shape, dtype, **__: private.ShapedArray(shape, dtype))
 
 
 class Source(NamedTuple):
@@ -53,7 +53,7 @@ class Recording:
     def replay(self, data: Data, choose: Chooser, stream: Any = None) -> Trace:
         """Sample sites have a `log_prob`: NumPyro's own, by element, masked and scaled."""
 
-        def rule(node: Node, operands: list[Any], steps: tuple[Any, ...]) -> list[Any] | None:
+        def override(node: Node, operands: list[Any], steps: tuple[Any, ...]) -> list[Any] | None:
             if node.primitive is not marker:
                 return None
             site = put_together(node.params["site"].value, iter(operands[1:]))
@@ -62,7 +62,7 @@ class Recording:
             return [jnp.broadcast_to(value.astype(node.params["dtype"]), node.params["shape"])]
 
         inputs = np.zeros((), float_type()), np.zeros(2, np.uint32) if stream is None else stream
-        return put_together(self.skeleton, iter(self.graph(data, inputs, rule)))
+        return put_together(self.skeleton, iter(self.graph(data, inputs, override)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +81,8 @@ class Recordings:
     # In this one, a draw of an observed site reaches the sites after it.
     generative: Recording = dataclasses.field(compare=False)
     summed: tuple[tuple[str, int], ...]  # sites that are marked for enumeration, and their sizes
+    # For the latent half that each `obs_mask` creates, whether each entry is missing.
+    missing: tuple[tuple[str, bytes], ...]
     # From the other latents to the log density with those summed out.
     marginal: Graph | None = dataclasses.field(compare=False)
 
@@ -103,12 +105,28 @@ def _hints(site: Message) -> dict[str, Any]:
     }
 
 
-def _missing(name: str, site: Message, sites: Trace) -> bytes | None:
-    """For the latent half that `obs_mask` creates, whether each entry is missing."""
-    if not name.endswith("_unobserved") or name[:-10] + "observed" not in sites:
-        return None
-    counted = np.asarray(densities.is_counted(site["fn"]))
-    return np.broadcast_to(counted, site["fn"].batch_shape).tobytes()
+def _missing(
+    recording: Recording, masks: dict[str, Any], data: Data
+) -> tuple[tuple[str, bytes], ...]:
+    """The masks by value. One that a `scan` has passed through is computed from the data."""
+    if traced := [name for name, mask in masks.items() if is_traced(mask)]:
+
+        def replayed(token: jax.Array, data: Data) -> dict[str, Array]:
+            sites = recording.replay(data, lambda site, _: token if is_open(site) else None)
+            return {name: _counted(sites[name]["fn"]) for name in traced}
+
+        token = np.zeros((), float_type())
+        graph, _ = trace(replayed, None, token, data)
+        if graph.depending_on(graph.inputs[:1]) & set(graph.outputs):
+            raise Refusal(f"The obs_mask of site {traced[0][:-11]!r} depends on a latent site.")
+        with jax.ensure_compile_time_eval():
+            masks = masks | jax.jit(replayed)(token, data)
+    return tuple((name, np.asarray(mask).tobytes()) for name, mask in masks.items())
+
+
+def _counted(distribution: dist.Distribution) -> Array:
+    counted = densities.is_counted(distribution)
+    return namespace(counted).broadcast_to(counted, distribution.batch_shape)
 
 
 def _num_values(distribution: dist.Distribution) -> int | None:
@@ -131,6 +149,7 @@ class _Recorder:
         self.plate_depth = 0
         self.originals: dict[str, Any] = {}  # observations outside scans, before any marker
         self.redrawn: set[str] = set()  # observed sites inside scans that have a marker
+        self.masks: dict[str, Any] = {}  # of the latent halves that `obs_mask` creates
         self.skeleton: Hashable = None
 
     def choose(self, token: jax.Array, site: Message, nested: bool) -> Array:
@@ -174,6 +193,8 @@ class _Recorder:
             return fields | {"value": jax.tree.map(jnp.asarray, value)}
         if name in self.latents:
             self.latents[name] = jax.ShapeDtypeStruct(value.shape, value.dtype)
+        if name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed" in sites:
+            self.masks[name] = _counted(site["fn"])
         return fields | {
             "fn": site["fn"],
             "value": np.asarray(value) if isinstance(value, int) else value,
@@ -184,7 +205,6 @@ class _Recorder:
             "kwargs": {"sample_shape": ()},
             "infer": _hints(site),
             "masked": name in self.latents and densities.masks_something(site["fn"]),
-            "missing": _missing(name, site, sites),
         }
 
     def __call__(self, token: jax.Array, stream: jax.Array) -> list[Any]:
@@ -248,8 +268,9 @@ def _record(model: Callable[..., Any], make: Callable[[], Any], eager: bool) -> 
     arguments.check_range(make(), constants.leaves)
     data = constants.snapshot()
     sizes = tuple((name, recorder.sizes[name]) for name in sorted(set(recorder.summed)))
-    key = (float_type(), sizes, density.skeleton, generative.skeleton, program_key(graphs, data))
-    return Recordings(key, density, generative, sizes, marginal), data
+    missing = _missing(density, recorder.masks, data)
+    key = float_type(), density.skeleton, generative.skeleton, program_key(graphs, data)
+    return Recordings(key, density, generative, sizes, missing, marginal), data
 
 
 def record(source: Source) -> tuple[Recordings, Data]:

@@ -116,7 +116,11 @@ class Site:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each site lies in a point."""
+    """Where each site lies in a point.
+
+    A model's sites come in this order: those that can be re-centred, the other continuous ones,
+    counts, and categorical ones.
+    """
 
     sites: tuple[Site, ...]
 
@@ -151,6 +155,10 @@ class Layout:
         return jnp.concatenate(
             [part if used is None else part[np.array(used, int)] for part, used in flat]
         )
+
+    @functools.cached_property
+    def num_continuous(self) -> int:
+        return sum(site.size for site in self.sites if not site.discrete)
 
     def latents_in(self, values: Values) -> Values:
         return {site.name: values[site.name] for site in self.sites}

@@ -17,7 +17,7 @@ from numpyro.distributions.transforms import Transform
 from jaxmc.frontend import supports
 from jaxmc.graph.closures import Closure
 from jaxmc.graph.keys import Same
-from jaxmc.runtime import streams
+from jaxmc.runtime import private, streams
 
 # NumPyro tells these apart by identity.
 SHARED = {
@@ -31,8 +31,7 @@ class Recorded(dist.Distribution):
     """Stands for a distribution with the user's code in it, traced along with the model."""
 
     def __init__(self, original: dist.Distribution) -> None:
-        self._batch_shape = original.batch_shape
-        self._event_shape = original.event_shape
+        super().__init__(original.batch_shape, original.event_shape, validate_args=False)
         self._support = supports.of(original)
         self.checks_itself = supports.checks_itself(original)
         self.arg_constraints = {
@@ -74,8 +73,8 @@ def _is_numpyro_s(value: Any) -> bool:
 
 def _is_state(name: str, value: Any) -> bool:
     """A transform caches its inverse on first use, which must not make it another transform."""
-    cached = name == "_inv" and (value is None or isinstance(value, weakref.ref))
-    return not cached and name != "_validate_args"
+    cached = name == private.INVERSE and (value is None or isinstance(value, weakref.ref))
+    return not cached and name != private.VALIDATION
 
 
 def take_apart(value: Any, leaves: list[Any]) -> Any:
@@ -121,5 +120,5 @@ def put_together(skeleton: Any, leaves: Iterator[Any]) -> Any:
     value = object.__new__(kind)
     vars(value).update(zip(names, parts(children), strict=True))
     if isinstance(value, dist.Distribution):
-        value._validate_args = False
+        private.replace(value, private.VALIDATION, False)
     return value

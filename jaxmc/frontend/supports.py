@@ -9,6 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
+from jaxmc.runtime import private
+from jaxmc.runtime.errors import Refusal
 from jaxmc.runtime.pytrees import is_traced
 
 WRAPPERS = (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution)
@@ -19,10 +21,6 @@ CENSORED = (
     dist.IntervalCensoredDistribution,
 )
 GATED = (dist.HurdleProbs, dist.ZeroInflatedProbs)  # the classes with logits derive from these
-
-
-class Refusal(ValueError):
-    """A model that cannot be sampled, in whatever form its arguments are given."""
 
 
 def layers(distribution: dist.Distribution) -> list[Any]:
@@ -150,8 +148,7 @@ def checks_itself(distribution: dist.Distribution) -> bool:
     """Whether valid values may lie outside the declared support, as censored intervals do."""
     if isinstance(distribution, dist.ImproperUniform):
         return False
-    own = type(distribution)._validate_sample is not dist.Distribution._validate_sample
-    return getattr(distribution, "checks_itself", own)
+    return getattr(distribution, "checks_itself", private.has_own_validation(distribution))
 
 
 def _fault(distribution: dist.Distribution) -> str | None:

@@ -9,33 +9,16 @@ likelihood then makes one pass for the residuals, and divides by the scale only 
 
 import collections
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxmc.graph.graph import ELEMENTWISE, Graph, Node, apply, through
+from jaxmc.graph.graph import Graph, Node, apply, through
 from jaxmc.runtime.pytrees import PyTree
 
-REDUCTIONS = {"reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod"}
-# These count their axes from the front, so they take no notice of one more at the end.
-INDIFFERENT = {
-    "squeeze",
-    "split",
-    "unstack",
-    "rev",
-    "cumsum",
-    "concatenate",
-    "optimization_barrier",
-    "stack",
-    *REDUCTIONS,
-}
-KEPT = {"add", "sub", "rsqrt", "select_n", "dot_general"}
-SQUARED = ["square"], ["integer_pow"]  # as a value's only use
 MANY_COPIES = 32  # fewer do not repay a kernel for what is copied
 SHORT_PRODUCT = 8  # terms, up to which writing a product out beats a library call
 
@@ -58,6 +41,10 @@ class _Lazy(NamedTuple):
         return any(part is not None and part.shape[-1] > 1 for part in self)
 
 
+def _lazy(shared: PyTree) -> _Lazy:
+    return _Lazy(jnp.expand_dims(jnp.asarray(shared), -1))
+
+
 def _size(array: jax.Array) -> int:
     return math.prod(array.shape[:-1])
 
@@ -74,203 +61,221 @@ def _product(left: _Lazy, right: _Lazy) -> _Lazy:
     return _Lazy(bulk, math.prod(present[1:], start=present[0]) if present else None)
 
 
-def _sum(term: _Lazy, axes: tuple[int, ...], shape: tuple[int, ...]) -> _Lazy:
-    if term.factor is not None and any(term.factor.shape[axis] > 1 for axis in axes):
-        term = _Lazy(term.value)
-    repeats = math.prod(shape[axis] // max(term.bulk.shape[axis], 1) for axis in axes)
-    total = jnp.sum(term.bulk, axes, term.bulk.dtype) * repeats
-    if not repeats:  # an empty sum, whatever would have been broadcast into it
-        return _Lazy(jnp.zeros_like(total))
-    return _Lazy(total if term.factor is None else total * jnp.squeeze(term.factor, axes))
+class Replay:
+    """One graph for `count` chains. Each method that takes a node is a rule for batching.
 
+    Where a value in `absorbing` is a product or a quotient, zero times anything is zero. With
+    `regroup`, factors are taken in another order, which may overflow where the original would not.
+    """
 
-def _elementwise(node: Node, operands: list[_Lazy], careful: bool, regroup: bool) -> _Lazy:
-    real = jnp.issubdtype(operands[0].bulk.dtype, jnp.floating)
-    if real and regroup and not careful:
-        if node.name == "mul" and node.params.get("out_dtype") is None:
-            return _product(*operands)
-        if node.name == "div" and _size(operands[1].bulk) < _size(operands[0].bulk):
-            return _product(operands[0], _Lazy(1 / operands[1].value))
-        if node.name == "neg" and operands[0].factor is not None:
-            return _Lazy(operands[0].bulk, -operands[0].factor)
-    arrays = jnp.broadcast_arrays(*(each.value for each in operands))
-    (result,) = apply(node, arrays)
-    if real and careful and node.name in ("mul", "div"):
-        zero = (arrays[0] == 0) | ((arrays[1] == 0) & (node.name == "mul"))
-        result = jnp.where(zero, 0, result)
-    return _Lazy(result)
+    def __init__(
+        self,
+        graph: Graph,
+        count: int,
+        absorbing: frozenset[int] = frozenset(),
+        regroup: bool = False,
+    ) -> None:
+        self.graph = graph
+        self.count = count
+        self.absorbing = absorbing
+        self.regroup = regroup
+        self.known = {value: _lazy(each) for value, each in graph.literals.items()}
+        self.users = collections.defaultdict(list)
+        for node in graph.nodes:
+            for value in set(node.inputs):
+                self.users[value].append(node.rule.batching)
 
+    def __call__(self, inputs: Sequence[_Lazy]) -> list[_Lazy]:
+        self.known.update(zip(self.graph.inputs, inputs, strict=True))
+        for node in self.graph.nodes:
+            rule = node.rule
+            first, *others = getattr(self, rule.batching)(node)
+            reused = rule.stored and len(self.users[node.outputs[0]]) > 1
+            if reused and first.varies and _size(first.bulk) > SHORT_PRODUCT:
+                first = first._replace(bulk=jax.lax.optimization_barrier(first.bulk))
+            self.known.update(zip(node.outputs, (first, *others), strict=True))
+        return [self.known[value] for value in self.graph.outputs]
 
-def _before_broadcast(operand: _Lazy, shape: tuple[int, ...]) -> _Lazy:
-    """XLA would compute a small operand again for each element that it is broadcast to."""
-    if operand.bulk.shape[-1] > 1 and _size(operand.bulk) * MANY_COPIES < math.prod(shape):
-        return operand._replace(bulk=jax.lax.optimization_barrier(operand.bulk))
-    return operand
+    def _shape(self, value: int) -> tuple[int, ...]:
+        return self.graph.types[value].shape
 
+    def _varies(self, node: Node) -> list[bool]:
+        return [self.known[value].varies for value in node.inputs]
 
-def _short_product(node: Node, left: jax.Array, right: jax.Array) -> _Lazy:
-    """A matrix times a vector, as a sum that XLA fuses with whatever uses it."""
-    ((left_axis,), (right_axis,)), _ = node.params["dimension_numbers"]
-    pairs = zip(jnp.unstack(left, axis=left_axis), jnp.unstack(right, axis=right_axis), strict=True)
-    return _Lazy(functools.reduce(jnp.add, itertools.starmap(jnp.multiply, pairs)))
+    def _full(self, value: int, with_chains: bool) -> jax.Array:
+        array = self.known[value].value
+        if with_chains:
+            return jnp.broadcast_to(array, (*self._shape(value), self.count))
+        return jnp.broadcast_to(jnp.squeeze(array, -1), self._shape(value))
 
+    def vmap(self, node: Node) -> list[_Lazy]:
+        varies = self._varies(node)
+        operands = [*map(self._full, node.inputs, varies)]
+        if not any(varies):
+            return [*map(_lazy, apply(node, operands))]
+        axes = tuple(-1 if flag else None for flag in varies)
+        return [*map(_Lazy, jax.vmap(lambda *each: apply(node, each), axes, -1)(*operands))]
 
-def _is_short_product(node: Node, graph: Graph) -> bool:
-    if node.name != "dot_general":
-        return False
-    (contracted, _), (batched, _) = node.params["dimension_numbers"]
-    left, right, result = (graph.types[value] for value in node.inputs + node.outputs)
-    return (
-        (len(contracted), len(batched), min(left.ndim, right.ndim)) == (1, 0, 1)
-        and 0 < left.shape[contracted[0]] <= SHORT_PRODUCT
-        and left.dtype == right.dtype == result.dtype
-    )
+    def _operands(self, node: Node) -> list[_Lazy]:
+        """Of an elementwise operation, all of one rank."""
+        shape = self._shape(node.outputs[0])
 
+        def ready(operand: _Lazy) -> _Lazy:
+            # XLA would compute a small operand again for each element that it is broadcast to.
+            if operand.bulk.shape[-1] > 1 and _size(operand.bulk) * MANY_COPIES < math.prod(shape):
+                operand = operand._replace(bulk=jax.lax.optimization_barrier(operand.bulk))
+            return jax.tree.map(lambda a: jax.lax.broadcast_to_rank(a, len(shape) + 1), operand)
 
-def _with_chains(node: Node, varies: list[bool], rank: int, count: int) -> Node | None:
-    """The same operation on arrays with one more axis, if that is simple."""
-    name = node.name
-    params = node.params
+        return [ready(self.known[value]) for value in node.inputs]
 
-    def extended(**ends: Any) -> Node:
-        return node._replace(params=params | {k: (*params[k], end) for k, end in ends.items()})
+    def _regroups(self, node: Node, regroup: bool) -> bool:
+        real = jnp.issubdtype(self.graph.types[node.outputs[0]].dtype, jnp.floating)
+        return real and regroup and node.outputs[0] not in self.absorbing
 
-    if name in INDIFFERENT:
-        return node
-    if name == "reshape" and params["dimensions"] is None:
-        return node._replace(params=extended(new_sizes=count).params | {"sharding": None})
-    if name == "transpose":
-        return extended(permutation=rank)
-    if name == "slice":
-        strides = {"strides": 1} if params["strides"] else {}
-        return extended(start_indices=0, limit_indices=count, **strides)
-    if name == "pad" and not varies[1]:
-        return extended(padding_config=(0, 0, 0))
-    if name in ("gather", "scatter", "scatter-add") and not varies[1]:
-        axes = params["dimension_numbers"]
-        window = "offset_dims" if name == "gather" else "update_window_dims"
-        axes = axes._replace(**{window: (*getattr(axes, window), rank)})
-        node = extended(slice_sizes=count) if name == "gather" else node
-        return node._replace(params=node.params | {"dimension_numbers": axes})
-    return None
+    def elementwise(self, node: Node) -> list[_Lazy]:
+        arrays = jnp.broadcast_arrays(*(each.value for each in self._operands(node)))
+        return [*map(_Lazy, apply(node, arrays))]
+
+    power = elementwise
+
+    def scaling(self, node: Node) -> list[_Lazy]:
+        bulk, factor = self.known[node.inputs[0]]
+        return self.elementwise(node) if factor is None else [_Lazy(bulk, *apply(node, [factor]))]
+
+    def _absorbed(self, node: Node) -> list[_Lazy]:
+        """It is zero wherever an operand in which it is linear is."""
+        (result,) = self.elementwise(node)
+        if node.outputs[0] not in self.absorbing:
+            return [result]
+        operands = enumerate(self._operands(node))
+        zeros = [each.value == 0 for n, each in operands if node.is_linear_in([n])]
+        return [_Lazy(jnp.where(functools.reduce(jnp.logical_or, zeros), 0, result.bulk))]
+
+    def multiply(self, node: Node) -> list[_Lazy]:
+        if self._regroups(node, self.regroup):
+            return [_product(*self._operands(node))]
+        return self._absorbed(node)
+
+    def divide(self, node: Node) -> list[_Lazy]:
+        above, below = self._operands(node)
+        # A standardised residual, which is only squared, is not harmed by one more rounding.
+        squared = below.varies and self.users[node.outputs[0]] == ["power"]
+        if _size(below.bulk) >= _size(above.bulk) or not self._regroups(
+            node, self.regroup or squared
+        ):
+            return self._absorbed(node)
+        quotient = _product(above, _Lazy(1 / below.value))
+        return [_Lazy(quotient.value) if squared else quotient]
+
+    def sum(self, node: Node) -> list[_Lazy]:
+        term = self.known[node.inputs[0]]
+        axes = node.params["axes"]
+        shape = self._shape(node.inputs[0])
+        if term.factor is not None and any(term.factor.shape[axis] > 1 for axis in axes):
+            term = _Lazy(term.value)
+        repeats = math.prod(shape[axis] // max(term.bulk.shape[axis], 1) for axis in axes)
+        total = jnp.sum(term.bulk, axes, term.bulk.dtype) * repeats
+        if not repeats:  # an empty sum, whatever would have been broadcast into it
+            return [_Lazy(jnp.zeros_like(total))]
+        return [_Lazy(total if term.factor is None else total * jnp.squeeze(term.factor, axes))]
+
+    def broadcast(self, node: Node) -> list[_Lazy]:
+        kept = node.params["broadcast_dimensions"]
+        new = [axis for axis in range(len(node.params["shape"])) if axis not in kept]
+        return [jax.tree.map(lambda part: jnp.expand_dims(part, new), self.known[node.inputs[0]])]
+
+    def product(self, node: Node) -> list[_Lazy]:
+        """A matrix times a short vector is written out, as a sum that XLA fuses with its uses."""
+        contracted, (batched, _) = node.params["dimension_numbers"]
+        left, right, result = (self.graph.types[value] for value in node.inputs + node.outputs)
+        varies = self._varies(node)
+        if not (
+            (len(contracted[0]), len(batched), min(left.ndim, right.ndim)) == (1, 0, 1)
+            and 0 < left.shape[contracted[0][0]] <= SHORT_PRODUCT
+            and left.dtype == right.dtype == result.dtype
+            and any(varies)
+        ):
+            return self.vmap(node)
+        sides = []
+        for value, flag, (axis,) in zip(node.inputs, varies, contracted, strict=True):
+            side = self._full(value, True) if flag else self._full(value, False)[..., None]
+            sides.append(jnp.unstack(jax.lax.optimization_barrier(side), axis=axis))
+        return [_Lazy(functools.reduce(jnp.add, map(jnp.multiply, *sides)))]
+
+    def trailing(self, node: Node, shared: int | None = None, **changes: Any) -> list[_Lazy]:
+        """The same operation with one more axis, of which those that count from the front take no
+        notice. The operand at position `shared` must be the same for all chains.
+        """
+        varies = self._varies(node)
+        if not any(varies) or (shared is not None and varies[shared]):
+            return self.vmap(node)
+        operands = [self._full(value, n != shared) for n, value in enumerate(node.inputs)]
+        return [*map(_Lazy, apply(node._replace(params=node.params | changes), operands))]
+
+    def reshape(self, node: Node) -> list[_Lazy]:
+        return self.trailing(node, new_sizes=(*node.params["new_sizes"], self.count))
+
+    def transpose(self, node: Node) -> list[_Lazy]:
+        order = node.params["permutation"]
+        return self.trailing(node, permutation=(*order, len(order)))
+
+    def slice(self, node: Node) -> list[_Lazy]:
+        params = node.params
+        return self.trailing(
+            node,
+            start_indices=(*params["start_indices"], 0),
+            limit_indices=(*params["limit_indices"], self.count),
+            strides=(*params["strides"], 1) if params["strides"] else None,
+        )
+
+    def pad(self, node: Node) -> list[_Lazy]:
+        return self.trailing(node, 1, padding_config=(*node.params["padding_config"], (0, 0, 0)))
+
+    def gather(self, node: Node) -> list[_Lazy]:
+        axes = node.params["dimension_numbers"]
+        axes = axes._replace(offset_dims=(*axes.offset_dims, len(self._shape(node.outputs[0]))))
+        sizes = *node.params["slice_sizes"], self.count
+        return self.trailing(node, 1, dimension_numbers=axes, slice_sizes=sizes)
+
+    def scatter(self, node: Node) -> list[_Lazy]:
+        axes = node.params["dimension_numbers"]
+        window = *axes.update_window_dims, len(self._shape(node.inputs[2]))
+        return self.trailing(node, 1, dimension_numbers=axes._replace(update_window_dims=window))
+
+    def scan(self, node: Node) -> list[_Lazy]:
+        """The chains stay last inside the loop, where `vmap` would move them to the front."""
+        varies = self._varies(node)
+        if not any(varies):
+            return self.vmap(node)
+        (body,) = node.bodies
+        first = node.params["num_consts"]
+        rest = first + node.params["num_carry"]
+        operands = [self.known[value] for value in node.inputs]
+        row_widths = [self.count if flag else 1 for flag in varies[rest:]]
+        widths = [self.count if flag else 1 for flag in through(node, varies)]
+
+        def whole(each: _Lazy, shape: tuple[int, ...], width: int) -> jax.Array:
+            # A `cond` gives every chain a copy even of what they all share.
+            return jnp.broadcast_to(each.value[..., :width], (*shape, width))
+
+        def step(carry: list[jax.Array], row: list[jax.Array]) -> tuple[list[Any], list[Any]]:
+            outputs = Replay(body, self.count)([*operands[:first], *map(_Lazy, carry + row)])
+            arrays = [*map(whole, outputs, (body.types[v].shape for v in body.outputs), widths)]
+            return arrays[: len(carry)], arrays[len(carry) :]
+
+        shapes = [*map(self._shape, node.inputs)]
+        carry = [*map(whole, operands[first:rest], shapes[first:rest], widths)]
+        rows = [*map(whole, operands[rest:], shapes[rest:], row_widths)]
+        options = {name: node.params[name] for name in ("length", "reverse", "unroll")}
+        last, stacked = jax.lax.scan(step, carry, rows, **options)
+        return [*map(_Lazy, last + stacked)]
 
 
 def evaluate(
-    graph: Graph,
-    inputs: Sequence[Any],
-    num_batched: int,
-    careful: frozenset[int] = frozenset(),
-    regroup: bool = False,
+    graph: Graph, inputs: Sequence[Any], num_batched: int, **options: Any
 ) -> list[jax.Array]:
-    """The outputs, when the first inputs have a last axis of chains.
-
-    Where a value in `careful` is a product or a quotient, zero times anything is zero. With
-    `regroup`, factors are taken in another order, which may overflow where the original would not.
-    """
+    """The outputs, when the first inputs have a last axis of chains. `options` are `Replay`'s."""
     count = inputs[0].shape[-1]
     given = [_Lazy(each) if n < num_batched else _lazy(each) for n, each in enumerate(inputs)]
-    outputs = _replay(graph, given, count, careful, regroup)
-    return [
-        jnp.broadcast_to(each.value, (*graph.types[value].shape, count))
-        for value, each in zip(graph.outputs, outputs, strict=True)
-    ]
-
-
-def _scan(node: Node, graph: Graph, operands: list[_Lazy], count: int) -> list[_Lazy]:
-    """The chains stay last inside the loop, where `vmap` would move them to the front."""
-    (body,) = node.bodies
-    first = node.params["num_consts"]
-    rest = first + node.params["num_carry"]
-    varies = through(node, [each.varies for each in operands])
-    widths = [count if flag else 1 for flag in varies]
-
-    def whole(each: _Lazy, shape: tuple[int, ...], width: int) -> jax.Array:
-        # A `cond` gives every chain a copy even of what they all share.
-        return jnp.broadcast_to(each.value[..., :width], (*shape, width))
-
-    def step(carry: list[jax.Array], row: list[jax.Array]) -> tuple[list[Any], list[Any]]:
-        outputs = _replay(body, [*operands[:first], *map(_Lazy, carry + row)], count)
-        arrays = [*map(whole, outputs, (body.types[v].shape for v in body.outputs), widths)]
-        return arrays[: len(carry)], arrays[len(carry) :]
-
-    shapes = [graph.types[value].shape for value in node.inputs]
-    carry = [*map(whole, operands[first:rest], shapes[first:rest], widths)]
-    row_widths = [count if each.varies else 1 for each in operands[rest:]]
-    rows = [*map(whole, operands[rest:], shapes[rest:], row_widths)]
-    options = {name: node.params[name] for name in ("length", "reverse", "unroll")}
-    last, stacked = jax.lax.scan(step, carry, rows, **options)
-    return [*map(_Lazy, last + stacked)]
-
-
-def _replay(
-    graph: Graph,
-    inputs: Sequence[_Lazy],
-    count: int,
-    careful: frozenset[int] = frozenset(),
-    regroup: bool = False,
-) -> list[_Lazy]:
-    known = {value: _lazy(each) for value, each in graph.literals.items()}
-    known.update(zip(graph.inputs, inputs, strict=True))
-    users = collections.defaultdict(list)
-    for node in graph.nodes:
-        for value in set(node.inputs):
-            users[value].append(node.name)
-
-    def full(value: int, chains: bool) -> jax.Array:
-        shape = graph.types[value].shape
-        array = known[value].value
-        if chains:
-            return jnp.broadcast_to(array, (*shape, count))
-        return jnp.broadcast_to(jnp.squeeze(array, -1), shape)
-
-    def results(node: Node) -> list[_Lazy]:
-        operands = [known[v] for v in node.inputs]
-        shape = graph.types[node.outputs[0]].shape
-        varies = [each.varies for each in operands]
-        if node.name in ELEMENTWISE:
-            operands = [_before_broadcast(each, shape) for each in operands]
-            rank = len(shape) + 1  # an operand may be a scalar
-            operands = jax.tree.map(lambda a: a.reshape((1,) * (rank - a.ndim) + a.shape), operands)
-            (output,) = node.outputs
-            if node.name == "div" and varies[1] and users[output] in SQUARED:
-                # A standardised residual, which one more rounding cannot harm.
-                return [_Lazy(_elementwise(node, operands, output in careful, True).value)]
-            return [_elementwise(node, operands, output in careful, regroup)]
-        if node.name == "reduce_sum":
-            return [_sum(operands[0], node.params["axes"], graph.types[node.inputs[0]].shape)]
-        if node.name == "broadcast_in_dim":
-            new = np.setdiff1d(range(len(shape)), node.params["broadcast_dimensions"]).tolist()
-            return [jax.tree.map(lambda part: jnp.expand_dims(part, new), operands[0])]
-        if not any(varies):
-            return [*map(_lazy, apply(node, [full(v, False) for v in node.inputs]))]
-        if node.name == "scan":
-            return _scan(node, graph, operands, count)
-        if _is_short_product(node, graph):
-            pairs = zip(node.inputs, varies, strict=True)
-            sides = (full(v, True) if flag else full(v, False)[..., None] for v, flag in pairs)
-            return [_short_product(node, *map(jax.lax.optimization_barrier, sides))]
-        scatters = node.name.startswith("scatter")
-        rank = len(graph.types[node.inputs[2]].shape if scatters else shape)
-        if (simple := _with_chains(node, varies, rank, count)) is not None:
-            shared = 1 if scatters or node.name in ("gather", "pad") else None
-            return [
-                *map(
-                    _Lazy, apply(simple, [full(v, n != shared) for n, v in enumerate(node.inputs)])
-                )
-            ]
-        axes = tuple(-1 if flag else None for flag in varies)
-        mapped = jax.vmap(lambda *each: apply(node, each), axes, -1)
-        return [*map(_Lazy, mapped(*map(full, node.inputs, varies)))]
-
-    for node in graph.nodes:
-        known.update(zip(node.outputs, results(node), strict=True))
-        first = node.outputs[0]
-        made = known[node.outputs[0]]
-        # XLA would compute a residual again for each of its uses.
-        if node.name in KEPT and len(users[first]) > 1 and made.varies and _size(made.bulk) > 8:
-            known[first] = made._replace(bulk=jax.lax.optimization_barrier(made.bulk))
-    return [known[value] for value in graph.outputs]
-
-
-def _lazy(shared: PyTree) -> _Lazy:
-    return _Lazy(jnp.expand_dims(jnp.asarray(shared), -1))
+    outputs = zip(graph.outputs, Replay(graph, count, **options)(given), strict=True)
+    return [jnp.broadcast_to(each.value, (*graph.types[v].shape, count)) for v, each in outputs]

@@ -2,16 +2,21 @@
 
 import contextlib
 import dataclasses
+import os
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpyro
 
-from jaxmc.graph.graph import Constants, Data, Graph, graph_of, program_key
+from jaxmc.graph.graph import Constants, Data, Graph, Node, apply, graph_of
+from jaxmc.graph.keys import digest
 from jaxmc.runtime.control import numerics
 from jaxmc.runtime.pytrees import PyTree, Record, static
+
+LIBRARIES = tuple(os.path.dirname(each.__file__) + os.sep for each in (jax, numpyro))
 
 # NumPyro keeps one stack of handlers for all threads.
 _handlers = threading.RLock()
@@ -72,3 +77,50 @@ def has_gradient(function: Callable[..., Any], *shapes: PyTree) -> bool:
     except (ValueError, TypeError, NotImplementedError):  # a callback, or a while_loop
         return False
     return True
+
+
+def _is_from_a_library(node: Node) -> bool:
+    """Whether JAX or NumPyro wrote both a function and its derivative, which then go together."""
+    function = node.params["call_jaxpr"]
+    parts = (
+        getattr(function, "jaxpr", function),
+        node.params.get("jvp_jaxpr_fun", node.params.get("bwd")),
+    )
+    places = [
+        getattr(getattr(each, "debug_info", None), "func_filename", None) or "" for each in parts
+    ]
+    return all(each.startswith(LIBRARIES) and "custom_derivatives" not in each for each in places)
+
+
+def _derivative_key(graph: Graph, node: Node) -> Hashable:
+    """The graph of a custom derivative, or None if it cannot be traced and so is never used."""
+    like = [graph.types[value] for value in node.inputs]
+    fixed = node.params["num_consts"]
+
+    def pulled_back(*operands: jax.Array) -> Any:
+        def real_outputs(*varying: jax.Array) -> list[jax.Array]:
+            outputs = apply(node, [*operands[:fixed], *varying])
+            return [each for each in outputs if jnp.issubdtype(each.dtype, jnp.inexact)]
+
+        outputs, pull_back = jax.vjp(real_outputs, *operands[fixed:])
+        slopes = pull_back([*map(jax.lax.optimization_barrier, outputs)])
+        return [each for each in slopes if each.dtype != jax.dtypes.float0]
+
+    try:
+        return trace(pulled_back, None, *like, final=True)[0].key
+    except Exception:  # the user's rule may fail in any way
+        return None
+
+
+def program_key(graphs: Sequence[Graph], data: Data) -> Hashable:
+    """Equal for traces with the same values and gradients, which one compiled program can serve."""
+    nodes = (pair for graph in dict.fromkeys(graphs) for pair in graph.walk())
+    custom = [(graph, node) for graph, node in nodes if node.rule.role == "custom"]
+    # A custom derivative keeps its own copy of what its function closed over.
+    encloses_data = any(node.params["num_consts"] for _, node in custom)
+    return (
+        tuple(graph.key for graph in graphs),
+        tuple((leaf.shape, leaf.dtype) for leaf in data),
+        tuple(_derivative_key(*pair) for pair in custom if not _is_from_a_library(pair[1])),
+        encloses_data and tuple(map(digest, data)),
+    )

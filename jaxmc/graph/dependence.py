@@ -13,16 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.graph.graph import ELEMENTWISE, Graph, Node, apply
+from jaxmc.graph.graph import Graph, Node, apply
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Integer, is_traced
+from jaxmc.runtime.pytrees import is_traced
 
 WIDEST = 12  # a site on a lattice, its eight neighbours, and a few shared parameters
 Map = Any  # an array, or None where no input element arrives
-# These only move entries about. The operands before this position are moved; the rest are indices.
-MOVES = {"concatenate": None, "stack": None, "pad": 2, "dynamic_update_slice": 2} | dict.fromkeys(
-    ("rev", "split", "tile", "transpose", "unstack"), 1
-)
 
 
 class Dependence(NamedTuple):
@@ -30,31 +26,42 @@ class Dependence(NamedTuple):
     entangled: np.ndarray  # input elements that may reach any output, whatever `owners` says
 
 
-@stage("graph")
-def _evaluate(graph: Graph, inputs: list[Any]) -> list[Any]:
-    return graph((), inputs)
+@stage("graph", "wanted")
+def _evaluate(graph: Graph, wanted: tuple[int, ...], inputs: list[Any]) -> list[Any]:
+    return graph.pruned(wanted)((), inputs)
 
 
 def _index_values(graph: Graph, data: dict[int, Any]) -> dict[int, np.ndarray]:
     """The indices that follow from concrete data alone."""
     unknown = graph.depending_on(v for v in graph.inputs if v not in data or is_traced(data[v]))
-    indexing = ("gather", "scatter", "dynamic_", "scan")
     wanted = {
         value
         for node in graph.nodes
-        if node.name.startswith(indexing)
-        for value in node.inputs
+        if node.rule.first_index is not None
+        for value in node.inputs[node.rule.first_index :]
         if value not in unknown and graph.types[value].dtype.kind in "iu"
     }
     if not wanted:
         return {}
     inputs = [None if value in unknown else data[value] for value in graph.inputs]
     with jax.ensure_compile_time_eval():
-        found = _evaluate(graph.selection(tuple(sorted(wanted))), inputs)
+        found = _evaluate(graph, tuple(sorted(wanted)), inputs)
     return dict(zip(sorted(wanted), map(np.asarray, found), strict=True))
 
 
-class _Analysis:
+class Step(NamedTuple):
+    """One node, with what is known of its operands."""
+
+    node: Node
+    maps: list[Map]
+    values: list[Any]  # None unless the data alone give it
+    inputs: list[tuple[int, ...]]  # shapes
+    outputs: list[tuple[int, ...]]
+
+
+class Analysis:
+    """Each method that takes a `Step` is a rule for dependence, and gives the outputs' maps."""
+
     def __init__(self, size: int, declared: bool) -> None:
         self.entangled = np.zeros(size + 1, bool)  # the last is for −1
         self.declared = declared
@@ -89,64 +96,95 @@ class _Analysis:
         moved = np.moveaxis(found, axes, range(-1 - len(axes), -1))
         return self.tidy(moved.reshape(*shape, -1))
 
-    def everything(self, maps: Sequence[Map], keep: int = 0) -> list[Map]:
-        """Each map's union along all axes but the first `keep`, which are then dropped."""
-        merged = [None if m is None else self.over(m, range(keep, m.ndim - 1)) for m in maps]
-        return [None if m is None else m.reshape(*m.shape[:keep], -1) for m in merged]
+    def elementwise(self, step: Step) -> list[Map]:
+        return [self.union(step.maps, step.outputs[0])]
 
-    def moved(
-        self, node: Node, maps: list[Map], shapes: list[Any], indices: list[Any]
-    ) -> list[Map]:
+    def identity(self, step: Step) -> list[Map]:
+        return step.maps
+
+    def broadcast(self, step: Step) -> list[Map]:
+        (shape,) = step.outputs
+        new = np.setdiff1d(range(len(shape)), step.node.params["broadcast_dimensions"])
+        return [self.union([np.expand_dims(step.maps[0], new.astype(int).tolist())], shape)]
+
+    def reshape(self, step: Step) -> list[Map]:
+        return [step.maps[0].reshape(*step.outputs[0], -1)]
+
+    def slice(self, step: Step) -> list[Map]:
+        params = step.node.params
+        strides = params["strides"] or [1] * len(step.outputs[0])
+        where = map(slice, params["start_indices"], params["limit_indices"], strides)
+        return [step.maps[0][tuple(where)]]
+
+    def window(self, step: Step) -> list[Map]:
+        if any(start is None for start in step.values[1:]):
+            return self.opaque(step)
+        (shape,) = step.outputs
+        starts = np.clip(step.values[1:], 0, np.subtract(step.inputs[0], shape))
+        return [step.maps[0][tuple(map(slice, starts, starts + shape))]]
+
+    def reduction(self, step: Step) -> list[Map]:
+        found = self.over(step.maps[0], step.node.params["axes"])
+        return [None if found is None else found.reshape(*step.outputs[0], -1)]
+
+    def along_axis(self, step: Step) -> list[Map]:
+        axis = step.node.params.get("axis", step.node.params.get("dimension"))
+        merged = [self.over(each, [axis]) for each in step.maps]
+        return [self.union(merged, shape) for shape in step.outputs]
+
+    def moved(self, step: Step) -> list[Map]:
         """Apply the operation to the numbers of the entries, to see where each goes."""
-        width = max(each.shape[-1] for each in maps if each is not None)
+        count = step.node.rule.first_index or len(step.maps)
+        indices = step.values[count:]
+        if any(each is None for each in indices):
+            return self.opaque(step)
+        width = max(each.shape[-1] for each in step.maps if each is not None)
         rows = [np.full((1, width), -1, np.int32)]
         numbered = []
         start = 1
-        for found, shape in zip(maps, shapes, strict=True):
+        for found, shape in zip(step.maps[:count], step.inputs, strict=False):
             size = math.prod(shape)
             numbered.append(np.arange(start, start + size, dtype=np.int32).reshape(shape))
             rows.append(np.full((size, width), -1, np.int32))
             if found is not None:
                 rows[-1][:, : found.shape[-1]] = found.reshape(size, -1)
             start += size
-        if node.name == "gather":
-            node = node._replace(params=node.params | {"fill_value": 0})
         with jax.ensure_compile_time_eval():
-            sources = apply(node, [*map(jnp.asarray, numbered + indices)])
+            sources = apply(step.node, [*map(jnp.asarray, numbered + indices)])
         return [np.concatenate(rows)[np.asarray(source)] for source in sources]
 
-    def gather(
-        self, node: Node, maps: list[Map], types: list[Any], index: Integer, shape: Any
-    ) -> Map:
-        axes = node.params["dimension_numbers"]
-        table, chosen = maps
+    def gather(self, step: Step) -> list[Map]:
+        axes = step.node.params["dimension_numbers"]
+        table, chosen = step.maps
+        index = step.values[1]
+        if index is None:  # any entry along the indexed axes may be taken
+            table = self.union([self.over(table, axes.start_index_map)], step.inputs[0])
+            index = np.zeros(step.inputs[1], np.int32)
         if table is not None:
-            if index is None:  # any entry along the indexed axes may be taken
-                table = self.union([self.over(table, axes.start_index_map)], types[0].shape)
-                index = np.zeros(types[1].shape, np.int32)
-            table = (
-                None if table is None else self.moved(node, [table], [types[0].shape], [index])[0]
-            )
-        if (chosen := self.over(chosen, [len(types[1].shape) - 1])) is not None:
+            node = step.node._replace(params=step.node.params | {"fill_value": 0})
+            (table,) = self.moved(step._replace(node=node, maps=[table], values=[None, index]))
+        if (chosen := self.over(chosen, [len(step.inputs[1]) - 1])) is not None:
             chosen = np.expand_dims(chosen[..., 0, :], axes.offset_dims)
-        return self.union([table, chosen], shape)
+        return [self.union([table, chosen], step.outputs[0])]
 
-    def scatter(self, node: Node, maps: list[Map], types: list[Any], index: Integer) -> Map:
+    def scatter(self, step: Step) -> list[Map]:
         """Each update reaches the entry that a gather with the same indices would read."""
-        shape = types[0].shape
-        updates = maps[2]
+        (shape,) = step.outputs
+        params = step.node.params
+        index = step.values[1]
+        old, _, updates = step.maps
+        if index is None or math.prod(shape) >= 2**24:  # floats number the entries exactly so far
+            return self.opaque(step)
         if updates is None:
-            return maps[0]
+            return [old]
 
         def total(values: jax.Array) -> jax.Array:
-            axes = node.params["dimension_numbers"]
-            return jax.lax.scatter_add(
-                jnp.zeros(shape), index, values, axes, mode=node.params["mode"]
-            )
+            axes = params["dimension_numbers"]
+            return jax.lax.scatter_add(jnp.zeros(shape), index, values, axes, mode=params["mode"])
 
         with jax.ensure_compile_time_eval():
             numbers = jnp.arange(1.0, math.prod(shape) + 1).reshape(shape)
-            (places,) = jax.vjp(total, jnp.zeros(types[2].shape))[1](numbers)
+            (places,) = jax.vjp(total, jnp.zeros(step.inputs[2]))[1](numbers)
         places = np.repeat(np.asarray(places, int).ravel() - 1, updates.shape[-1])
         pairs = np.unique(np.stack([places, updates.ravel()]), axis=1)
         places, elements = pairs[:, np.all(pairs >= 0, axis=0)]
@@ -154,120 +192,78 @@ class _Analysis:
         self.entangled[elements[np.isin(places, places[slots >= WIDEST])]] = True
         found = np.full((math.prod(shape), WIDEST), -1, np.int32)
         found[places, np.minimum(slots, WIDEST - 1)] = elements
-        return self.union([maps[0], self.tidy(found.reshape(*shape, -1))], shape)
+        return [self.union([old, self.tidy(found.reshape(*shape, -1))], shape)]
 
-    def product(self, node: Node, maps: list[Map], types: list[Any], shape: Any) -> Map:
-        summed, batch = node.params["dimension_numbers"]
-        free = [len(types[n].shape) - len(summed[n]) - len(batch[n]) for n in (0, 1)]
+    def product(self, step: Step) -> list[Map]:
+        summed, batch = step.node.params["dimension_numbers"]
+        free = [
+            [size for axis, size in enumerate(shape) if axis not in (*summed[side], *batch[side])]
+            for side, shape in enumerate(step.inputs)
+        ]
         sides = []
-        for side in (0, 1):
-            if (found := self.over(maps[side], summed[side])) is not None:
+        for side, own in enumerate(free):
+            if (found := self.over(step.maps[side], summed[side])) is not None:
                 found = np.moveaxis(found, batch[side], range(len(batch[side])))
-                own = [
-                    n
-                    for axis, n in enumerate(types[side].shape)
-                    if axis not in (*summed[side], *batch[side])
-                ]
-                ones = [1] * free[1 - side]
+                ones = [1] * len(free[1 - side])
                 leading = found.shape[: len(batch[side])]
                 sides.append(found.reshape(*leading, *(ones + own if side else own + ones), -1))
-        return self.union(sides, shape)
+        return [self.union(sides, step.outputs[0])]
 
-    def scan(self, node: Node, maps: list[Map], shapes: list[Any], values: list[Any]) -> list[Map]:
-        first, count, length = (node.params[k] for k in ("num_consts", "num_carry", "length"))
-        carry = maps[first : first + count]
-        rows = []
-        for step in reversed(range(length)) if node.params["reverse"] else range(length):
-            sliced = [None if each is None else each[step] for each in maps[first + count :]]
-            rowwise = [None if each is None else each[step] for each in values[first + count :]]
-            known = dict(
-                zip(
-                    node.bodies[0].inputs, [*values[:first], *[None] * count, *rowwise], strict=True
-                )
+    def scan(self, step: Step) -> list[Map]:
+        params = step.node.params
+        (body,) = step.node.bodies
+        first, count = params["num_consts"], params["num_carry"]
+        carry = step.maps[first : first + count]
+        rows = {}
+        for turn in range(params["length"])[:: -1 if params["reverse"] else 1]:
+            maps, values = (
+                [None if each is None else each[turn] for each in part[first + count :]]
+                for part in (step.maps, step.values)
             )
-            outputs = self.run(node.bodies[0], [*maps[:first], *carry, *sliced], known)
-            carry = outputs[:count]
-            rows.append((step, outputs[count:]))
+            known = zip(body.inputs, [*step.values[:first], *[None] * count, *values], strict=True)
+            outputs = self.run(body, [*step.maps[:first], *carry, *maps], dict(known))
+            carry, rows[turn] = outputs[:count], outputs[count:]
         stacked: list[Map] = []
-        for index, shape in enumerate(shapes[count:]):
-            present = [(step, row[index]) for step, row in rows if row[index] is not None]
-            width = max((found.shape[-1] for _, found in present), default=0)
-            whole = np.full((*shape, width), -1, np.int32)
-            for step, found in present:
-                whole[step, ..., : found.shape[-1]] = found
-            stacked.append(whole if width else None)
+        for index, shape in enumerate(step.outputs[count:]):
+            present = {turn: row[index] for turn, row in rows.items() if row[index] is not None}
+            width = max((found.shape[-1] for found in present.values()), default=0)
+            stacked.append(np.full((*shape, width), -1, np.int32))
+            for turn, found in present.items():
+                stacked[-1][turn, ..., : found.shape[-1]] = found
         return carry + stacked
 
-    def through(
-        self, graph: Graph, node: Node, maps: list[Map], known: dict[int, Any]
-    ) -> list[Map]:
-        name = node.name
-        params = node.params
-        first = maps[0]
-        types = [graph.types[value] for value in node.inputs]
-        shapes = [graph.types[value].shape for value in node.outputs]
-        values: list[Any] = [known.get(value, graph.literals.get(value)) for value in node.inputs]
-        if name in ELEMENTWISE:
-            return [self.union(maps, shapes[0])]
-        if name == "broadcast_in_dim":
-            new = [n for n in range(len(shapes[0])) if n not in params["broadcast_dimensions"]]
-            return [self.union([np.expand_dims(first, tuple(new))], shapes[0])]
-        if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-            return [first.reshape(*shapes[0], first.shape[-1])]
-        if name == "slice":
-            strides = params["strides"] or [1] * len(shapes[0])
-            return [
-                first[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
-            ]
-        if name.startswith(("reduce_", "argm")) and "axes" in params:
-            found = self.over(first, params["axes"])
-            return [None if found is None else found.reshape(*shapes[0], -1)]
-        if name.startswith("cum") or name == "sort":
-            axis = params["dimension" if name == "sort" else "axis"]
-            return [self.union([self.over(m, [axis]) for m in maps], shape) for shape in shapes]
-        if name == "dot_general":
-            return [self.product(node, maps, types, shapes[0])]
-        if name == "gather":
-            return [self.gather(node, maps, types, values[1], shapes[0])]
-        # Floats number the entries of a scatter, and are exact only so far.
-        if name.startswith("scatter") and values[1] is not None and math.prod(shapes[0]) < 2**24:
-            return [self.scatter(node, maps, types, values[1])]
-        if name == "dynamic_slice" and all(value is not None for value in values[1:]):
-            starts = np.clip(values[1:], 0, np.subtract(types[0].shape, shapes[0]))
-            return [first[tuple(map(slice, starts, starts + shapes[0]))]]
-        if name in MOVES:
-            count = MOVES[name] or len(maps)
-            if all(value is not None for value in values[count:]):
-                return self.moved(
-                    node, maps[:count], [t.shape for t in types[:count]], values[count:]
-                )
-        if name == "scan":
-            return self.scan(node, maps, shapes, values)
-        if name == "cond":
-            branches = [self.run(body, maps[1:], {}) for body in node.bodies]
-            return [
-                self.union([first, *each], shape)
-                for shape, *each in zip(shapes, *branches, strict=True)
-            ]
-        return [self.opaque(maps, shape, self.declared and "callback" in name) for shape in shapes]
+    def cond(self, step: Step) -> list[Map]:
+        branches = [self.run(body, step.maps[1:], {}) for body in step.node.bodies]
+        outputs = zip(step.outputs, *branches, strict=True)
+        return [self.union([step.maps[0], *each], shape) for shape, *each in outputs]
 
-    def opaque(self, maps: list[Map], shape: tuple[int, ...], by_row: bool) -> Map:
-        """Anything may reach anything, unless the user has said that rows are kept apart."""
-        parts = []
-        for found in (each for each in maps if each is not None):
-            keep = int(by_row and found.ndim > 1 and found.shape[:1] == shape[:1])
-            if (merged := self.everything([found], keep)[0]) is not None:
-                parts.append(np.expand_dims(merged, tuple(range(keep, len(shape)))))
-        return self.union(parts, shape)
+    def by_matrix(self, step: Step) -> list[Map]:
+        return self.opaque(step, len(step.inputs[0]) - 2)
+
+    def opaque(self, step: Step, num_batch_axes: int = 0) -> list[Map]:
+        """Anything may reach anything, unless the user says that a callback keeps rows apart."""
+        by_row = self.declared and step.node.rule.role == "callback"
+
+        def spread(found: Map, shape: tuple[int, ...]) -> Map:
+            kept = max(num_batch_axes, by_row and found.ndim > 1 and found.shape[:1] == shape[:1])
+            if (merged := self.over(found, range(kept, found.ndim - 1))) is None:
+                return None
+            return merged.reshape(*shape[:kept], *[1] * (len(shape) - kept), -1)
+
+        present = [each for each in step.maps if each is not None]
+        return [self.union([spread(m, shape) for m in present], shape) for shape in step.outputs]
 
     def run(self, graph: Graph, inputs: Sequence[Map], known: dict[int, Any]) -> list[Map]:
         maps = dict(zip(graph.inputs, inputs, strict=True))
         for node in graph.nodes:
             operands = [maps.get(value) for value in node.inputs]
-            if any(each is not None and each.size for each in operands):
-                maps.update(
-                    zip(node.outputs, self.through(graph, node, operands, known), strict=True)
-                )
+            shapes = [[graph.types[v].shape for v in each] for each in (node.inputs, node.outputs)]
+            if all(each is None for each in operands) or not any(map(math.prod, shapes[1])):
+                continue
+            values = [known.get(value, graph.literals.get(value)) for value in node.inputs]
+            found = getattr(self, node.rule.dependence)(Step(node, operands, values, *shapes))
+            outputs = zip(node.outputs, found, strict=True)
+            maps.update((v, each) for v, each in outputs if each is not None and each.size)
         return [maps.get(value) for value in graph.outputs]
 
 
@@ -277,7 +273,7 @@ def analyse(graph: Graph, vector: int, data: dict[int, Any], declared: bool = Fa
     With `declared`, row i of a callback's output is taken to need only row i of its inputs.
     """
     (size,) = graph.types[vector].shape
-    analysis = _Analysis(size, declared)
+    analysis = Analysis(size, declared)
     own = np.arange(size, dtype=np.int32)[:, None]
     inputs = [own if value == vector else None for value in graph.inputs]
     maps = analysis.run(graph, inputs, _index_values(graph, data))

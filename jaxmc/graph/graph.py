@@ -16,24 +16,16 @@ import numpy as np
 from jax.extend import core
 from jax.typing import DTypeLike
 
-from jaxmc.graph.keys import detached, digest, static_key
-from jaxmc.runtime.pytrees import Array
+from jaxmc.graph.keys import detached, static_key
+from jaxmc.graph.rules import Rule, rule_for
+from jaxmc.runtime import private
+from jaxmc.runtime.errors import Refusal
+from jaxmc.runtime.pytrees import Array, select
 
 Data = tuple[jax.Array, ...]
 
-CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr"}
-CUSTOM_DERIVATIVES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-# JAX makes these anew for each trace. The function that they differentiate stands for them.
+# JAX makes these anew for each trace. `program_key` traces what they compute.
 DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-# XLA gains much from knowing an exponent or an offset: the operands from this position on.
-STATIC_OPERANDS = {"pow": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
-ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
-    clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge
-    gt igamma igamma_grad_a igammac integer_pow is_finite le lgamma log log1p logistic lt max min
-    mul ne neg nextafter not or polygamma pow regularized_incomplete_beta rem round rsqrt select_n
-    sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
-)
 
 
 class Node(NamedTuple):
@@ -50,13 +42,22 @@ class Node(NamedTuple):
         return self.primitive.name
 
     @property
+    def rule(self) -> Rule:
+        return rule_for(self.name, self.params)
+
+    @property
     def operation(self) -> Hashable:
-        """Equal for nodes that do the same to their inputs."""
+        """Equal for nodes that do the same to their inputs. Their derivatives may still differ."""
         return self.name, _params_key(self.params), *(body.key for body in self.bodies)
+
+    def is_linear_in(self, positions: Iterable[int]) -> bool:
+        """In these real operands together, while the others are held fixed."""
+        everything = range(len(self.inputs))
+        return any(set(positions) <= set(everything[each]) for each in self.rule.linear)
 
 
 # Given a node, its inputs and the steps of the scans around it: its outputs, or None for the usual.
-Rule = Callable[[Node, list[Any], tuple[Any, ...]], Sequence[Any] | None]
+Override = Callable[[Node, list[Any], tuple[Any, ...]], Sequence[Any] | None]
 
 
 class Constants:
@@ -88,7 +89,7 @@ class Constants:
                 return jax.device_put(np.array(leaf))
             # On a CPU, even a JAX array may share the memory of the NumPy one that it came from.
             return (
-                leaf if isinstance(leaf, jax.core.Tracer) else jax.device_put(leaf, may_alias=False)
+                leaf if isinstance(leaf, private.Tracer) else jax.device_put(leaf, may_alias=False)
             )
 
         with jax.ensure_compile_time_eval():
@@ -131,11 +132,6 @@ class Graph:
     def pruned(self, outputs: Sequence[int]) -> "Graph":
         return dataclasses.replace(self, outputs=tuple(outputs), nodes=self.needed_for(outputs))
 
-    @functools.cached_property
-    def selection(self) -> Callable[[tuple[int, ...]], "Graph"]:
-        """Like `pruned`, but it gives the same graph each time, so that it compiles once."""
-        return functools.cache(self.pruned)
-
     def depending_on(self, values: Iterable[int]) -> set[int]:
         """The values computed from these. An opaque operation mixes all of its inputs."""
         reached = set(values)
@@ -159,7 +155,7 @@ class Graph:
         self,
         data: Data,
         inputs: Sequence[Any],
-        rule: Rule | None = None,
+        override: Override | None = None,
         steps: tuple[Any, ...] = (),
     ) -> list[Any]:
         known = self.literals | dict(zip(self.inputs, inputs, strict=True))
@@ -175,9 +171,9 @@ class Graph:
 
         for node in self.nodes:
             operands = [read(value) for value in node.inputs]
-            results = None if rule is None else rule(node, operands, steps)
+            results = None if override is None else override(node, operands, steps)
             if results is None:
-                results = apply(node, operands, data, rule, steps)
+                results = apply(node, operands, data, override, steps)
             known.update(zip(node.outputs, results, strict=True))
         return [read(value) for value in self.outputs]
 
@@ -206,28 +202,38 @@ def apply(
     node: Node,
     operands: Sequence[Any],
     data: Data = (),
-    rule: Rule | None = None,
+    override: Override | None = None,
     steps: tuple[Any, ...] = (),
 ) -> Sequence[Any]:
     params = node.params
     bodies = node.bodies
     if node.name == "cond":
-        branches = [functools.partial(body, data, rule=rule, steps=steps) for body in bodies]
+        branches = [
+            functools.partial(body, data, override=override, steps=steps) for body in bodies
+        ]
         return jax.lax.switch(operands[0], branches, list(operands[1:]))
     if node.name == "while":
         split = params["cond_nconsts"]
         first = params["cond_nconsts"] + params["body_nconsts"]
-        return jax.lax.while_loop(
-            lambda carry: bodies[0](data, [*operands[:split], *carry], rule, steps)[0],
-            lambda carry: bodies[1](data, [*operands[split:first], *carry], rule, steps),
-            list(operands[first:]),
-        )
+
+        def going(carry: list[Any]) -> jax.Array:
+            return bodies[0](data, [*operands[:split], *carry], override, steps)[0]
+
+        def turn(carry: list[Any]) -> list[Any]:
+            new = bodies[1](data, [*operands[split:first], *carry], override, steps)
+            # After `vmap` each member has its own condition, and waits for the others.
+            is_batched = bodies[0].types[bodies[0].outputs[0]].shape
+            return select(going(carry), new, carry) if is_batched else new
+
+        return jax.lax.while_loop(lambda carry: jnp.any(going(carry)), turn, list(operands[first:]))
     if node.name == "scan":
         first = params["num_consts"]
         count = params["num_carry"]
 
         def step(carry: list[Any], row: tuple[Any, list[Any]]) -> tuple[list[Any], list[Any]]:
-            results = bodies[0](data, [*operands[:first], *carry, *row[1]], rule, (*steps, row[0]))
+            results = bodies[0](
+                data, [*operands[:first], *carry, *row[1]], override, (*steps, row[0])
+            )
             return results[:count], results[count:]
 
         rows = jnp.arange(params["length"]), list(operands[first + count :])
@@ -266,14 +272,16 @@ def _control_flow(name: str, params: dict[str, Any]) -> tuple[dict[str, Any], Se
             count = params["num_carry"]
         kept = {label: params[label] for label in ("length", "reverse", "unroll")}
         return kept | {"num_consts": first, "num_carry": count}, (params["jaxpr"],)
-    return ({k: detached(v) for k, v in params.items()} if "callback" in name else params), ()
+    if rule_for(name, params).role == "callback":
+        return {label: detached(value) for label, value in params.items()}, ()
+    return params, ()
 
 
 class _Builder:
-    def __init__(self, constants: Constants | None, calls: dict[str, str]) -> None:
+    def __init__(self, constants: Constants | None, inlined: tuple[str, ...]) -> None:
         self.graph = Graph()
         self.constants = constants
-        self.calls = calls
+        self.inlined = inlined  # roles
 
     def new(self, aval: Any) -> int:
         self.graph.types.append(aval)
@@ -309,37 +317,40 @@ class _Builder:
             return known[var]
 
         for equation in jaxpr.eqns:
-            name = equation.primitive.name
-            fixed = STATIC_OPERANDS.get(name, len(equation.invars))
+            rule = rule_for(equation.primitive.name, equation.params)
+            if rule.role == "state":
+                raise Refusal("The model uses a mutable array reference. Use x.at[i].set(v).")
+            if not equation.outvars:  # such as a print, which would run for every point
+                continue
+            fixed = rule.first_static or len(equation.invars)
             operands = tuple(read(v, hoist and n < fixed) for n, v in enumerate(equation.invars))
-            if name in self.calls:
-                outputs = self.inline(equation.params[self.calls[name]], operands, False)
+            if rule.role in self.inlined:
+                body = equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
+                outputs = self.inline(body, operands, False)
             else:
-                params, inner = _control_flow(name, equation.params)
-                bodies = [_Builder(self.constants, self.calls).build(each, hoist) for each in inner]
-                outputs = tuple(self.new(var.aval) for var in equation.outvars)
-                node = Node(equation.primitive, params, operands, outputs, tuple(bodies))
-                self.graph.nodes.append(node)
+                outputs = self.add(equation, operands, hoist)
             known.update(zip(equation.outvars, outputs, strict=True))
         return tuple(read(var, hoist) for var in jaxpr.outvars)
+
+    def add(self, equation: Any, operands: tuple[int, ...], hoist: bool) -> tuple[int, ...]:
+        params, inner = _control_flow(equation.primitive.name, equation.params)
+        axes = params.get("broadcast_dimensions", ())
+        if list(axes) != sorted(axes):
+            # This broadcast also transposes, and JAX 0.12.1 gets the gradient of that wrong.
+            order = np.argsort(axes).tolist()
+            spelt_out = jax.make_jaxpr(
+                lambda x: jax.lax.broadcast_in_dim(
+                    x.transpose(order), params["shape"], sorted(axes)
+                )
+            )
+            return self.inline(spelt_out(equation.invars[0].aval), operands, False)
+        bodies = tuple(_Builder(self.constants, self.inlined).build(each, hoist) for each in inner)
+        outputs = tuple(self.new(var.aval) for var in equation.outvars)
+        self.graph.nodes.append(Node(equation.primitive, params, operands, outputs, bodies))
+        return outputs
 
 
 def graph_of(jaxpr: Any, constants: Constants | None = None, final: bool = False) -> Graph:
     """With `constants` the data go there. A `final` graph will not be differentiated again."""
-    return _Builder(constants, CALLS | CUSTOM_DERIVATIVES if final else CALLS).build(jaxpr, True)
-
-
-def program_key(graphs: Sequence[Graph], data: Data) -> Hashable:
-    """Equal for traces that one compiled program can serve."""
-    key = tuple(graph.key for graph in graphs), tuple((leaf.shape, leaf.dtype) for leaf in data)
-    enclosing = any(_encloses_data(graph) for graph in graphs)
-    # A custom derivative keeps its own copy of what its function closed over.
-    return key, enclosing and tuple(map(digest, data))
-
-
-def _encloses_data(graph: Graph) -> bool:
-    return any(
-        (node.name in CUSTOM_DERIVATIVES and node.params["num_consts"] > 0)
-        or any(map(_encloses_data, node.bodies))
-        for node in graph.nodes
-    )
+    inlined = ("call", "checkpoint", "custom") if final else ("call",)
+    return _Builder(constants, inlined).build(jaxpr, True)

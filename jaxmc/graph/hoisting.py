@@ -27,7 +27,7 @@ def _numbered(
     for value, literal in graph.literals.items():
         add(value, ("literal", static_key(literal)))
     for node in graph.nodes:
-        if "callback" not in node.name and not node.bodies and numbers.keys() >= set(node.inputs):
+        if node.rule.role != "callback" and not node.bodies and numbers.keys() >= set(node.inputs):
             operands = tuple(numbers[value] for value in node.inputs)
             for place, value in enumerate(node.outputs):
                 add(value, (node.operation, operands, place))
@@ -35,16 +35,16 @@ def _numbered(
 
 
 class Invariants:
-    """Those of a density whose inputs from `first` on are the data. `graph` computes them."""
+    """Those of a density whose last `count` inputs are the data. `graph` computes them."""
 
-    def __init__(self, density: Graph, first: int) -> None:
-        self._data = slice(first, len(density.inputs))
+    def __init__(self, density: Graph, count: int) -> None:
+        self._count = count
         self._table: dict[Hashable, int] = {}
-        data = density.inputs[self._data]
+        data = density.inputs[len(density.inputs) - count :]
         numbers = _numbered(
             density, data, lambda key: self._table.setdefault(key, len(self._table))
         )
-        gammas = [node.outputs[0] for node in density.nodes if node.name == "lgamma"]
+        gammas = [node.outputs[0] for node in density.nodes if node.rule.hoisted]
         costly = density.depending_on(numbers.keys() & gammas) & numbers.keys()
         varying = [node for node in density.nodes if numbers.keys().isdisjoint(node.outputs)]
         outputs = sorted(costly.intersection(value for node in varying for value in node.inputs))
@@ -53,7 +53,7 @@ class Invariants:
 
     def substituted(self, graph: Graph, values: Sequence[Array]) -> tuple[Graph, list[Array]]:
         """A graph of the same data that takes these `values` as further inputs, and their order."""
-        numbers = _numbered(graph, graph.inputs[self._data], self._table.get)
+        numbers = _numbered(graph, graph.inputs[len(graph.inputs) - self._count :], self._table.get)
         given = {v: values[self._places[n]] for v, n in numbers.items() if n in self._places}
         nodes = [node for node in graph.nodes if not given.keys() >= set(node.outputs)]
         shorter = dataclasses.replace(graph, inputs=(*graph.inputs, *given), nodes=nodes)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.runtime import private
 from jaxmc.runtime.pytrees import Array
 
 DEPTH = 6  # of closures within closures, beyond which an object equals only itself
@@ -29,7 +30,7 @@ class Same:
 
 
 def digest(array: Array) -> Hashable:
-    if isinstance(array, jax.core.Tracer) or not isinstance(array.dtype, np.dtype):
+    if isinstance(array, private.Tracer) or not isinstance(array.dtype, np.dtype):
         return Same(array)
     content = np.asarray(array).tobytes()
     return array.shape, array.dtype.str, hashlib.blake2b(content, digest_size=16).digest()

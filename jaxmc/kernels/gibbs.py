@@ -12,21 +12,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 
+from jaxmc.frontend.coordinates import Summation
 from jaxmc.frontend.sites import Layout
 from jaxmc.graph.dependence import Dependence, colouring
 from jaxmc.kernels.accept import accept, chance
-from jaxmc.model.flat import FlatDensity, Summation
+from jaxmc.model import independence
+from jaxmc.model.density import Density
 from jaxmc.runtime import streams
-from jaxmc.runtime.pytrees import Array, Record, Scalar
+from jaxmc.runtime.pytrees import Array, Record
 from jaxmc.runtime.streams import Stream
 
 WALK_STEPS = 3  # a sweep; each costs an evaluation, and a walk needs about four to forget its place
 MOST_SUMMED = 8  # values of an element; each costs an evaluation in every leapfrog step
-ACCEPTANCE = 0.4  # near the best for a walk in one dimension
-LEAST_LOG_STEP = -0.5  # some integer steps stay longer than one, to cross an impossible value
-LONGEST_STEP = 1e7  # about where float32 stops telling integers apart
 # A term of zero density counts as this, so that a start with many is mended one element at a time.
 IMPOSSIBLE = -1e25
 
@@ -48,13 +46,11 @@ class Blocks(Record):
         return self.turns.sum()
 
 
-def blocks_for(density: FlatDensity) -> Blocks | None:
-    chart = density.chart
-    return (
-        blocks_of(density.owners(), chart.layout)
-        if chart.first_single < chart.layout.size
-        else None
-    )
+def blocks_for(density: Density, everything: bool = False) -> Blocks | None:
+    """For the discrete elements or, with `everything`, for all."""
+    layout = density.layout
+    count = layout.size - (0 if everything else layout.num_continuous)
+    return blocks_of(independence.owners(density, count), layout) if count else None
 
 
 def blocks_of(dependence: Dependence, layout: Layout) -> Blocks:
@@ -71,7 +67,7 @@ def blocks_of(dependence: Dependence, layout: Layout) -> Blocks:
     return Blocks(colours, *dependence, turns, count, lowest, num_values, whole)
 
 
-def summation(blocks: Blocks, dtype: DTypeLike) -> Summation | None:
+def summation(density: Density, blocks: Blocks) -> Summation | None:
     """If all elements are finite and independent, trajectories can move with them summed out.
 
     Otherwise a share and its indicators, say, can only creep along together.
@@ -84,7 +80,8 @@ def summation(blocks: Blocks, dtype: DTypeLike) -> Summation | None:
     values = np.arange(most)[:, None]
     owner = np.where(blocks.entangled[0], 0, np.where(owner < 0, size, owner)).astype(np.int32)
     candidates = blocks.lowest + np.minimum(values, blocks.num_values - 1)
-    return Summation(owner, candidates.astype(dtype), values < blocks.num_values)
+    candidates = candidates.astype(density.program.dtype)
+    return Summation(owner, candidates, values < blocks.num_values, density.terms_graph(size)[1])
 
 
 class Swept(NamedTuple):
@@ -170,12 +167,3 @@ def redraw(
         drawn = jnp.where((own > 0) & (threshold >= below), values, drawn)
         staying += own * (values == jnp.round(elements))
     return Swept(drawn, jnp.nan_to_num(1 - staying / totals[-1]))
-
-
-def tuned_log_steps(
-    log_steps: jax.Array, acceptance: jax.Array, gain: Scalar, whole: Array
-) -> jax.Array:
-    """Steer each element's step by its own rate of acceptance."""
-    moved = log_steps + gain * (acceptance - ACCEPTANCE)
-    bounded = jnp.clip(moved, LEAST_LOG_STEP, np.log(LONGEST_STEP).item())
-    return jnp.where(whole, bounded, moved).astype(log_steps.dtype)

@@ -1,24 +1,20 @@
 """The two constructors of a target."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from jaxmc.frontend import arguments
 from jaxmc.frontend.arguments import is_numbers
+from jaxmc.frontend.functions import DensityModel
 from jaxmc.frontend.recording import Source
 from jaxmc.model import observations
 from jaxmc.model.program import program_for
 from jaxmc.model.target import Target
-from jaxmc.runtime.pytrees import PyTree, float_type, is_traced
+from jaxmc.runtime.pytrees import PyTree, is_traced
 
 
 def target_for(source: Source) -> Target:
@@ -57,37 +53,6 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Tar
     target = target_for(Source(model, args, kwargs))
     observations.check(target)
     return target
-
-
-@dataclasses.dataclass(frozen=True)
-class DensityModel:
-    """A log density as a NumPyro model, with a flat prior for each leaf and one factor."""
-
-    log_density: Callable[..., Any]
-    structure: Any
-    names: tuple[str, ...]
-    specs: tuple[tuple[tuple[int, ...], Any], ...]
-
-    def widened(self) -> "DensityModel":
-        specs = tuple((shape, arguments.wide_type(dtype)) for shape, dtype in self.specs)
-        return dataclasses.replace(self, specs=specs)
-
-    def __call__(self, supports: tuple[Any, ...], *args: Any) -> None:
-        leaves = []
-        for name, (shape, dtype), support in zip(self.names, self.specs, supports, strict=True):
-            flat = dist.ImproperUniform(support, (), shape, validate_args=False)
-            leaves.append(
-                jnp.asarray(numpyro.sample(name, flat, infer={"jaxmc_dtype": dtype})).astype(dtype)
-            )
-        value = self.log_density(self.structure.unflatten(leaves), *args)
-        if not isinstance(value, jax.Array | np.ndarray | np.number | int | float) or jnp.ndim(
-            value
-        ):
-            got = f"shape {jnp.shape(value)}" if hasattr(value, "shape") else type(value).__name__
-            raise ValueError(
-                f"log_density must return a scalar, but it returned {got}. Sum its terms."
-            )
-        numpyro.factor("log density", jnp.asarray(value).astype(float_type()))
 
 
 def _default_support(dtype: np.dtype) -> constraints.Constraint:

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.frontend.sites import Values
-from jaxmc.graph import closures, dependence
+from jaxmc.graph import dependence
 from jaxmc.graph.graph import Data, Graph
+from jaxmc.model.density import Density
 from jaxmc.model.program import Program
-from jaxmc.model.target import Target
 from jaxmc.runtime import streams
-from jaxmc.runtime.control import numerics
+from jaxmc.runtime.cache import memoised
 from jaxmc.runtime.streams import Stream
 
 LARGEST_TABLE = 2**16  # joint values of the elements that are tabulated together
@@ -46,20 +46,16 @@ def _split(program: Program, flat: jax.Array) -> Values:
     return {name: part.reshape(shape) for name, part, shape in named}
 
 
+@memoised
 def _terms_graph(program: Program, size: int) -> Graph:
     def terms(flat: jax.Array, latents: Values, data: Data) -> list[jax.Array]:
         found = program.computations.pointwise(latents | _split(program, flat), data)
         return [each.ravel() for each in found.values()]
 
-    if _terms_graph not in program.derived:
-        like = jax.ShapeDtypeStruct((size,), np.int32), program.latent_shapes, program.shapes
-        with numerics():
-            graph, _ = closures.trace(terms, None, *like, final=True)
-        program.derived[_terms_graph] = graph.pruned(graph.outputs)
-    return program.derived[_terms_graph]
+    return program.graph(terms, jax.ShapeDtypeStruct((size,), np.int32), program.latent_shapes)[0]
 
 
-def plan(target: Target) -> Elimination | None:
+def plan(target: Density) -> Elimination | None:
     """None if the tables would be too large."""
     program = target.program
     sizes = dict(target.program.computations.recordings.summed)
@@ -135,7 +131,7 @@ def plan(target: Target) -> Elimination | None:
 
 
 def draw(
-    target: Target, elimination: Elimination, stream: Stream, row: tuple[Any, Values]
+    target: Density, elimination: Elimination, stream: Stream, row: tuple[Any, Values]
 ) -> Values:
     """For one numbered draw of the latents: the summed sites, and those that follow from them."""
     index, latents = row

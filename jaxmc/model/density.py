@@ -1,17 +1,29 @@
-"""A log density over flat points, which is all that optimisers, fits and moves see of a model."""
+"""A log density over flat points, which is all that optimisers, fits and chains see of a model.
 
-from collections.abc import Callable, Hashable
+Many points are evaluated at once as *positions*, a matrix with a column for each. Where a method
+takes *points*, they are any number of rows, which it cuts into such blocks.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.frontend.computations import Evaluation
+from jaxmc.frontend.centring import Centring
+from jaxmc.frontend.coordinates import Evaluation, Place, Summation
 from jaxmc.frontend.sites import Layout, Values
-from jaxmc.graph.graph import Data
+from jaxmc.graph import batching
+from jaxmc.graph.graph import Data, Graph
+from jaxmc.graph.hoisting import Invariants
 from jaxmc.model.program import Program
+from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import Plan, map_blocks, map_rows
-from jaxmc.runtime.pytrees import Array, PyTree, Record, is_traced, select, static
+from jaxmc.runtime.cache import memoised
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Array, PyTree, Record, select, shapes_of, static
 
 
 class Density(Record):
@@ -21,23 +33,30 @@ class Density(Record):
     guess: Values | None  # from_log_density's start
     program: Program = static()
     plan: Plan = static()
+    centring: Centring | None = None  # of the first coordinates; None leaves them the model's own
+    summation: Summation | None = None  # of the discrete ones, for `marginal` and `gradient`
+    invariants: Data = ()  # if they have been worked out
 
     @property
     def layout(self) -> Layout:
         return self.program.layout
 
-    def first_use(self, purpose: Hashable) -> bool:
-        """True once for a program, if compiling for `purpose` on other threads is safe."""
-        key = purpose, self.plan
-        if (
-            key in self.program.derived
-            or is_traced(self)
-            or self.plan.mesh
-            or not self.plan.threads
-        ):
-            return False
-        self.program.derived[key] = True
-        return True
+    def centred(self) -> Self:
+        """With a centring that changes nothing yet, if any site can have one."""
+        zeros = np.zeros(self.program.coordinates.centred.size, self.program.dtype)
+        return self._replace(centring=Centring(zeros, zeros + 1, zeros) if len(zeros) else None)
+
+    def with_invariants(self) -> Self:
+        """The same density, for many evaluations."""
+        graph = _invariants(self.program, self.centring is not None).graph
+        return self._replace(invariants=_evaluated(graph, self.data)) if graph.outputs else self
+
+    def of_model(self, other: "Density") -> "Density":
+        """The density of the same model in another precision, in these coordinates."""
+        centring = jax.tree.map(lambda part: np.asarray(part, other.program.dtype), self.centring)
+        return other._replace(centring=centring)
+
+    # One point, in the model's own coordinates, under any JAX transformation.
 
     def at(self, point: jax.Array) -> Evaluation:
         return self.program.evaluate(point, self.data)
@@ -72,16 +91,147 @@ class Density(Record):
         """
         return map_rows(Partial(method, self, *shared), rows, self.plan)
 
+    # Positions, inside a stage.
+
+    def graph(
+        self, function: Callable[..., Any], sizes: Sequence[int], *shared: PyTree
+    ) -> tuple[Graph, Any]:
+        """Of a method of `Coordinates`, for a point in parts of these sizes."""
+        parts = (jax.ShapeDtypeStruct((size,), self.program.dtype) for size in sizes)
+        return self.program.graph(function, *parts, *shapes_of((*shared, self.centring)))
+
+    def _run(
+        self,
+        function: Callable[..., Any],
+        wanted: Callable[[Any], Any],
+        parts: Sequence[Array],
+        *shared: PyTree,
+        is_gradient: bool = False,
+        regroup: bool = False,
+    ) -> Any:
+        """What is `wanted` of a function's outputs, for each column of the `parts`."""
+        whole, outputs = self.graph(function, [len(part) for part in parts], *shared)
+        values, structure = jax.tree.flatten(wanted(outputs))
+        graph = whole.pruned(values)
+        inputs = [*parts, *jax.tree.leaves((shared, self.centring)), *self.data]
+        if self.invariants:
+            found = _invariants(self.program, self.centring is not None)
+            graph, known = found.substituted(graph, self.invariants)
+            inputs += known
+
+        def one(point: Sequence[jax.Array]) -> list[Any]:
+            return graph((), [*point, *inputs[len(parts) :]])
+
+        if self.program.needs_loop:
+            rows = jax.lax.map(one, [part.T for part in parts])
+            return structure.unflatten([jnp.moveaxis(each, 0, -1) for each in rows])
+        if not self.program.batches_itself:
+            return structure.unflatten(jax.vmap(one, -1, -1)(parts))
+        absorbing: frozenset[int] = frozenset()
+        # In the gradient of `Binomial(n, z * p)` at z = 0, or behind a mask, zero must win.
+        if is_gradient and (self.layout.has_discrete or self.program.info.has_masks):
+            forward = {v for node in whole.needed_for(whole.outputs[:1]) for v in node.outputs}
+            absorbing = frozenset(v for node in graph.nodes for v in node.outputs) - forward
+        found = batching.evaluate(graph, inputs, len(parts), absorbing=absorbing, regroup=regroup)
+        return structure.unflatten(found)
+
+    def split(self, positions: Array) -> tuple[Array, Array]:
+        """The continuous coordinates, and the discrete ones."""
+        return positions[: self.layout.num_continuous], positions[self.layout.num_continuous :]
+
+    def log_densities(self, positions: Array) -> jax.Array:
+        return self._run(self.program.coordinates.evaluate, lambda e: e.log_density, [positions])
+
+    def draws(self, positions: Array) -> tuple[Values, jax.Array, jax.Array]:
+        """The sites' values, the log Jacobian, and whether each latent site lies on an edge."""
+        function = self.program.coordinates.evaluate
+        return self._run(function, lambda e: (e.values, e.log_jacobian, e.on_edge), [positions])
+
+    def marginal(self, positions: Array) -> jax.Array:
+        """The log density, summed over `summation` if that is set."""
+        if self.summation is None:
+            return self.log_densities(positions)
+        function = self.program.coordinates.summed
+        found = self._run(function, lambda out: out[0][0], self.split(positions), self.summation)
+        return jnp.where(jnp.all(jnp.isfinite(positions), axis=0), found, -jnp.inf)
+
+    def gradient(self, continuous: Array, discrete: Array) -> jax.Array:
+        """Of `marginal`. It only guides proposals, so it can be zero where it is not finite."""
+        flat = self.program.coordinates
+        summed = () if self.summation is None else (self.summation,)
+        function = flat.summed if summed else flat.gradient
+        parts = continuous, discrete
+        found = self._run(
+            function, lambda out: out[1], parts, *summed, is_gradient=True, regroup=True
+        )
+        return jnp.where(jnp.isfinite(found), found, 0)
+
+    def log_odds(self, positions: Array) -> list[jax.Array]:
+        """Of each row of `summation.candidates`, against each element's likeliest value."""
+        function = self.program.coordinates.summed
+        return self._run(function, lambda out: out[0][1], self.split(positions), self.summation)
+
+    def terms_graph(self, num_single: int) -> tuple[Graph, tuple[bool, ...], np.ndarray]:
+        """The terms that the last coordinates can change, which of all arrays of terms those are,
+        and which of their entries belong to the prior.
+        """
+        sizes = self.layout.size - num_single, num_single
+        graph, (prior, _) = self.graph(self.program.coordinates.terms, sizes)
+        reached = graph.depending_on(graph.inputs[1:2])
+        kept = [(n, value) for n, value in enumerate(graph.outputs) if value in reached]
+        in_prior = np.concatenate([np.full(graph.types[v].shape, n < len(prior)) for n, v in kept])
+        varying = tuple(value in reached for value in graph.outputs)
+        return graph.pruned([value for _, value in kept]), varying, in_prior
+
+    def terms(self, joint: Array, single: Array) -> jax.Array:
+        """Those that the `single` coordinates can change."""
+        values = self.terms_graph(len(single))[0].outputs
+        function = self.program.coordinates.terms
+        return jnp.concatenate(self._run(function, lambda _: values, (joint, single)))
+
+    def place(self, positions: Array) -> Place:
+        if self.centring is None:
+            return Place(positions, positions[:0], positions[:0])
+        return self._run(self.program.coordinates.place, lambda place: place, [positions])
+
+    def positions(self, place: Place) -> Array:
+        """The inverse of `place`."""
+        if self.centring is None:
+            return place.point
+        count = len(place.scale)
+        each = Centring(*(part[:, None] for part in self.centring))
+        moved = each.coordinates(place.point[:count], place.location, place.scale)
+        return namespace(moved).concatenate([moved, place.point[count:]])
+
+    # Points.
+
     def gradients(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The log densities of one block of points, and their gradients."""
-        return self.program.gradients(points, self.data)
+        finite = jnp.isfinite(points.T)
+        parts = self.split(jnp.where(finite, points.T, 0).astype(self.program.dtype))
+        function = self.program.coordinates.gradient
+        values, slopes = self._run(function, lambda both: both, parts, is_gradient=True)
+        return jnp.where(jnp.all(finite, axis=0), values, -jnp.inf), slopes.T
 
-    def densities(self, points: Array) -> jax.Array:
+    def densities(self, points: Array) -> Array:
         return map_blocks(Partial(_block_of_densities, self), points, self.plan)
 
 
 def _block_of_densities(density: Density, points: jax.Array) -> jax.Array:
-    return density.program.log_densities(points, density.data)
+    return density.log_densities(points.astype(density.program.dtype).T)
+
+
+@memoised
+def _invariants(program: Program, centred: bool) -> Invariants:
+    density = Density(program.shapes, None, program, program.plan)
+    density = density.centred() if centred else density
+    graph, outputs = density.graph(program.coordinates.evaluate, [program.layout.size])
+    return Invariants(graph.pruned([outputs.log_density]), len(program.shapes))
+
+
+@stage("graph")
+def _evaluated(graph: Graph, data: Data) -> Data:
+    return tuple(map(jnp.asarray, graph((), data)))
 
 
 def or_missing(present: jax.Array, values: PyTree) -> PyTree:

@@ -1,12 +1,16 @@
 """A target with one scalar latent, as a function on its own scale."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
-from jaxmc.frontend.sites import Values
-from jaxmc.model.density import or_missing
+from jaxmc.frontend.sites import Layout, Values
+from jaxmc.model.density import Density, or_missing
 from jaxmc.model.target import Target
-from jaxmc.runtime.pytrees import Record
+from jaxmc.runtime.batching import map_rows
+from jaxmc.runtime.pytrees import Array, Record
 
 
 class Line(Record):
@@ -32,6 +36,16 @@ class Line(Record):
 
     def log_density(self, x: jax.Array) -> jax.Array:
         return self.target.density_of(self.latents(x))
+
+    @property
+    def layout(self) -> Layout:
+        return self.target.layout
+
+    def of_model(self, other: Density) -> "Line":
+        return Line(cast(Target, other))
+
+    def densities(self, points: Array) -> Array:
+        return map_rows(Partial(Line.log_density, self), points[:, 0], self.target.plan)
 
     def bounds(self) -> jax.Array:
         return self.target.program.scalar_bounds(self.target.data)

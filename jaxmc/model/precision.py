@@ -9,9 +9,11 @@ import jax
 import numpy as np
 
 from jaxmc.frontend import arguments
+from jaxmc.frontend.functions import DensityModel
 from jaxmc.frontend.recording import Source, record
-from jaxmc.model.building import DensityModel, target_for
+from jaxmc.model.building import target_for
 from jaxmc.model.density import Density
+from jaxmc.model.line import Line
 from jaxmc.model.target import Target
 from jaxmc.runtime.pytrees import Array, float_type, is_traced
 
@@ -55,11 +57,6 @@ def in_float64(target: Target) -> Target | None:
     return memo["float64"] and memo["float64"]._replace(plan=target.plan)
 
 
-def _exactly(function: Callable[[Density], T], wide: Density) -> T:
-    with jax.enable_x64(True):
-        return function(wide._replace(plan=dataclasses.replace(wide.plan, mesh=None)))
-
-
 class Reference(NamedTuple):
     """A density that rounds otherwise than a target's does."""
 
@@ -67,8 +64,11 @@ class Reference(NamedTuple):
     is_wider: bool  # if not, only its clamps have moved
     is_current: Callable[[], bool]
 
-    def evaluate(self, function: Callable[[Density], T]) -> T:
-        return _exactly(function, self.density)
+    def densities(self, like: Density | Line, points: Array) -> Array:
+        """At points in the coordinates of `like`."""
+        alone = self.density._replace(plan=dataclasses.replace(self.density.plan, mesh=None))
+        with jax.enable_x64(True):
+            return like.of_model(alone).densities(np.asarray(points, float))
 
 
 def reference(target: Target) -> Reference | None:
@@ -77,12 +77,6 @@ def reference(target: Target) -> Reference | None:
     if density is None:
         return None
     return Reference(density, wide is not None, functools.partial(is_current, target))
-
-
-def rehearsal(target: Target, function: Callable[[Density], T]) -> Callable[[], T] | None:
-    """A dummy call, to compile the reference on a spare core while a first fit runs."""
-    found = reference(target)
-    return None if found is None else functools.partial(found.evaluate, function)
 
 
 def with_looser_clamps(target: Target) -> Target | None:

@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.frontend.computations import Computations
+from jaxmc.frontend.coordinates import Coordinates
 from jaxmc.frontend.discovery import discover
 from jaxmc.frontend.recording import Recordings, Source, record
-from jaxmc.graph import batching as vectorized
 from jaxmc.graph import closures
 from jaxmc.graph.graph import Data, Graph
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import default_plan
-from jaxmc.runtime.control import keep, numerics
+from jaxmc.runtime.cache import cached
+from jaxmc.runtime.control import numerics
 from jaxmc.runtime.pytrees import PyTree, float_type, is_traced, shapes_of
 
-# A program lives as long as a target or the cache of compiled stages refers to it.
+# Equal recordings get the same program, for as long as a target or the cache refers to it.
 _programs: "weakref.WeakValueDictionary[Hashable, Program]" = weakref.WeakValueDictionary()
 _making = threading.RLock()
 
@@ -32,20 +33,22 @@ class Program:
     def __init__(self, recordings: Recordings, source: Source, data: Data) -> None:
         self.dtype = float_type()
         self.shapes = shapes_of(data)
-        self.info = discover(recordings.density, frozenset(dict(recordings.summed)), self.shapes)
+        self.info = discover(recordings, self.shapes)
         self.layout = self.info.layout
         self.point_shape = point = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
         self.computations = compute = Computations(recordings, self.info)
+        self.coordinates = flat = Coordinates(compute)
+        self.batches_itself = True  # until `guard.py` has found the rules at fault
         self._origin = _stored(source)
         self.latest: tuple[Source, Data] | None = None  # the last call that was not traced
 
         graph = recordings.density.graph  # every marker depends on its first input
         nodes = [node for _, node in graph.walk(graph.downstream(graph.inputs[:1]))]
-        callbacks = [node for _, node in graph.walk() if "callback" in node.name]
+        callbacks = [node for _, node in graph.walk() if node.rule.role == "callback"]
         self.footprint = max(graph.footprint(graph.inputs[:1]), self.layout.size)
         if (marginal := recordings.marginal) is not None:
             self.footprint = max(self.footprint, marginal.footprint(marginal.inputs))
-        has_open_loop = any(node.name == "while" for node in nodes)
+        has_open_loop = any(node.rule.role == "loop" for node in nodes)
         self.calls_python = bool(callbacks)
         reads = (read for inner, _ in graph.walk() for read in inner.reads.values())
         self.scalar_leaves = {place for place, index in reads if index is not None}
@@ -57,7 +60,7 @@ class Program:
             site.name: jax.ShapeDtypeStruct(site.shape, integer if site.discrete else self.dtype)
             for site in self.layout.sites
         }
-        self.evaluate = self.pure(compute.evaluate, point)
+        self.evaluate = self.pure(lambda point, data: flat.evaluate(point, None, data), point)
         self.log_density = self.pure(compute.log_density, latents)
         self.unconstrain = self.pure(compute.unconstrain, latents)
         self.outputs = self.pure(compute.outputs, latents)
@@ -68,55 +71,33 @@ class Program:
         self.draw_latents = self.pure(compute.draw_latents, streams.SHAPE, point)
         self.draw_observed = self.pure(compute.draw_observed, streams.SHAPE, unknowns)
         self.draw_everything = self.pure(compute.draw_observed, streams.SHAPE, {})
-        self.derived: dict[Hashable, Any] = {}  # what other modules work out once for a program
+
+    def graph(
+        self, function: Callable[..., Any], *like: PyTree, final: bool = True
+    ) -> tuple[Graph, Any]:
+        """Of `function(*inputs, data)`, with its outputs as a pytree of their numbers there."""
+        leaves, structure = jax.tree.flatten(like)
+
+        def traced() -> tuple[Graph, Any]:
+            with numerics():
+                graph, shapes = closures.trace(function, None, *like, self.shapes, final=final)
+            return graph.pruned(graph.outputs), jax.tree.structure(shapes).unflatten(graph.outputs)
+
+        return cached((self, function, structure, *(each.shape for each in leaves)), traced)
 
     def pure(self, function: Callable[..., Any], *shapes: PyTree) -> Any:
         """`function(*inputs, data)`, which is replayed once whatever transforms are applied."""
 
-        @functools.cache
-        def traced() -> tuple[Any, Any]:
-            with numerics():
-                graph, outputs = closures.trace(function, None, *shapes, self.shapes)
-            return graph.pruned(graph.outputs), jax.tree.structure(outputs)
-
         def call(*inputs: Any) -> Any:
-            graph, structure = traced()
+            graph, outputs = self.graph(function, *shapes, final=False)
             pairs = zip(jax.tree.leaves(inputs), graph.inputs, strict=True)
             cast = [jnp.asarray(leaf).astype(graph.types[value].dtype) for leaf, value in pairs]
-            return structure.unflatten(graph((), cast))
+            return jax.tree.structure(outputs).unflatten(graph((), cast))
 
         return jax.jit(jax.custom_batching.sequential_vmap(call) if self.needs_loop else call)
 
     def _density_at(self, point: jax.Array, data: Data) -> jax.Array:
         return self.evaluate(point, data).log_density
-
-    def _final_graph(self, function: Callable[..., Any]) -> Graph:
-        with numerics():
-            graph, _ = closures.trace(function, None, self.point_shape, self.shapes, final=True)
-        return graph.pruned(graph.outputs)
-
-    @functools.cached_property
-    def _density_graph(self) -> Graph:
-        return self._final_graph(self._density_at)
-
-    @functools.cached_property
-    def _gradient_graph(self) -> Graph:
-        return self._final_graph(jax.value_and_grad(self._density_at))
-
-    def log_densities(self, points: jax.Array, data: Data) -> jax.Array:
-        """At each row. On a CPU it is up to three times as quick as `vmap`."""
-        if self.calls_python:
-            return jax.vmap(self._density_at, (0, None))(points, data)
-        inputs = [points.astype(self.dtype).T, *data]
-        return vectorized.evaluate(self._density_graph, inputs, 1)[0]
-
-    def gradients(self, points: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
-        """The log density at each row, and its gradient."""
-        if self.calls_python:
-            return jax.vmap(jax.value_and_grad(self._density_at), (0, None))(points, data)
-        inputs = [points.astype(self.dtype).T, *data]
-        values, gradients = vectorized.evaluate(self._gradient_graph, inputs, 1)
-        return values, gradients.T
 
     @functools.cached_property
     def undrawable(self) -> tuple[str, ...]:
@@ -188,9 +169,9 @@ def _restore(origin: bytes, shapes: list[tuple[int, ...]], wide: bool = False) -
 def program_for(source: Source) -> tuple[Program, Data]:
     recordings, data = record(source)
     with _making, numerics():
-        program = _programs.get(recordings.key)
+        program = _programs.get(recordings)
         if program is None:
-            program = _programs[recordings.key] = Program(recordings, source, data)
+            program = _programs[recordings] = Program(recordings, source, data)
     if not is_traced(source[1:], data):
         program.latest = source, data
-    return keep(program), data
+    return cached(program, lambda: program), data

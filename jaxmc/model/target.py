@@ -12,7 +12,7 @@ from jaxmc.frontend.recording import Source
 from jaxmc.frontend.sites import Values
 from jaxmc.model.density import Density
 from jaxmc.runtime import arguments, streams
-from jaxmc.runtime.pytrees import PyTree, float_type, static, transient
+from jaxmc.runtime.pytrees import PyTree, Record, float_type, static, transient
 from jaxmc.runtime.sharding import flat_mesh
 
 
@@ -20,7 +20,8 @@ class Target(Density):
     """An unnormalised density with its data, made by `from_numpyro` or `from_log_density`.
 
     It is a pytree whose leaves are the data, so new data of the same shape need no new compilation.
-    Of its members only `log_density` is public; the rest serve the samplers, and may change.
+    Of its members only `log_density` and `unconstrained` are public; the rest serve the samplers,
+    and may change.
 
     Examples:
         >>> bowl = jaxmc.from_log_density(lambda x: -jnp.sum(x**2), jnp.zeros(2))
@@ -39,7 +40,7 @@ class Target(Density):
 
     def __repr__(self) -> str:
         sites = (f"{site.name}: {site.dtype}{list(site.shape)}" for site in self.layout.sites)
-        return f"Target({', '.join(sites)})"
+        return f"Target({', '.join(sorted(sites))})"
 
     def log_density(self, position: PyTree) -> jax.Array:
         """The log density at one position, on the model's own scale and without any Jacobian.
@@ -51,6 +52,11 @@ class Target(Density):
             ValueError: If `position` lacks a latent site or has the wrong shape.
         """
         return self.density_of(self.latents(position))
+
+    @property
+    def unconstrained(self) -> "Unconstrained":
+        """The target as a log density of one flat vector of real numbers, for other samplers."""
+        return Unconstrained(self)
 
     @property
     def has_evidence(self) -> bool:
@@ -116,6 +122,48 @@ class Target(Density):
         return found
 
 
+class Unconstrained(Record):
+    """A target on flat, unconstrained coordinates. Its methods work under `jit`, `vmap` and `grad`.
+
+    A discrete site's value is its coordinate, rounded, so the gradient there is zero.
+
+    Examples:
+        >>> positive = jaxmc.from_log_density(lambda x: -x, 1.0, support=constraints.positive)
+        >>> flat = positive.unconstrained
+        >>> point = flat.unconstrain(1.0)
+        >>> flat.size, float(flat.log_density(point)), float(flat.constrain(point))
+        (1, -1.0, 1.0)
+    """
+
+    _target: Target
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self._target.layout.size
+
+    def _checked(self, point: Any) -> jax.Array:
+        if np.shape(point) != (self.size,):
+            raise ValueError(
+                f"point must have shape {(self.size,)}, not {np.shape(point)}. Make one with "
+                "unconstrain(position), and use jax.vmap for several."
+            )
+        return jnp.asarray(point)
+
+    def log_density(self, point: Any) -> jax.Array:
+        """With the Jacobian, so that its integral is the evidence. It is -inf in place of NaN."""
+        found = self._target.density_at(self._checked(point))
+        return jnp.where(jnp.isnan(found), -jnp.inf, found)
+
+    def constrain(self, point: Any) -> PyTree:
+        """The position at a point, with its deterministic sites."""
+        return self._target.position(self._target.values_at(self._checked(point)))
+
+    def unconstrain(self, position: PyTree) -> jax.Array:
+        """The point of a position. It is all NaN if a value lies outside its support."""
+        return self._target.point_of(self._target.latents(position))
+
+
 def prepared(target: Any, batch_size: int | None = None, mesh: Mesh | None = None) -> Target:
     """Check a user's target, and give it the options of this run."""
     if not isinstance(target, Target):
@@ -132,3 +180,28 @@ def prepared(target: Any, batch_size: int | None = None, mesh: Mesh | None = Non
         raise ValueError("target is a batch of targets. Map over it with jax.vmap.")
     block = target.plan.block if batch_size is None else arguments.count("batch_size", batch_size)
     return target._replace(plan=dataclasses.replace(target.plan, block=block, mesh=flat_mesh(mesh)))
+
+
+def source_of(target: Target) -> Source:
+    """A target that has passed through `jit` keeps only its data.
+
+    Those are put into the arguments with which its program was last called.
+    """
+    if target.source is not None:
+        return target.source
+    if target.program.latest is None:
+        raise ValueError(
+            "A guide needs the model's arguments, which this target lost in jit or vmap. Make the "
+            "target inside the function that uses the guide."
+        )
+    origin = target.program.latest[0]
+    first = jax.device_get(target.program.latest[1])
+
+    def current(value: Any) -> Any:
+        for old, new in zip(first, target.data, strict=True):
+            alike = hasattr(value, "shape") and value.shape == old.shape
+            if alike and np.array_equal(np.asarray(value, old.dtype), old):
+                return new
+        return value
+
+    return Source(origin.model, *jax.tree.map(current, origin[1:]))

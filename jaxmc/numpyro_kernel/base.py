@@ -1,6 +1,7 @@
 """What both kernels do for `MCMC` and `Gibbs`."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,15 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
 
-from jaxmc.analysis.runs import negated
-from jaxmc.frontend.strategies import initial_values
-from jaxmc.mcmc.walk import Chain, chain_at, require_density
+from jaxmc.frontend.functions import negated
+from jaxmc.frontend.strategies import initial_point
+from jaxmc.kernels.transition import Chains, Kernel
 from jaxmc.model.building import from_log_density, from_numpyro
 from jaxmc.model.target import Target
+from jaxmc.numpyro_kernel import state as states
+from jaxmc.numpyro_kernel.state import State
+from jaxmc.runtime import private, streams
 from jaxmc.runtime.errors import SamplingError
-from jaxmc.runtime.pytrees import PyTree, is_traced
+from jaxmc.runtime.pytrees import Array, PyTree, is_traced, take
 from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import setup
+from jaxmc.search import starts
+
+ATTEMPTS = 64  # of an `init_strategy`, as many as jaxmc's own starts get
 
 
 class PlugIn(MCMCKernel):
@@ -32,7 +41,7 @@ class PlugIn(MCMCKernel):
         self._potential_fn = potential_fn
         self._init_strategy = init_strategy
         self._in_gibbs = False
-        self._sample_fn: Any = None  # MCMC calls `init` again on resuming unless this is set
+        private.mark_initialised(self, False)
 
     @property
     def model(self) -> Callable[..., Any] | None:
@@ -45,13 +54,23 @@ class PlugIn(MCMCKernel):
             raise ValueError("potential_fn needs init_params, which give the position's structure.")
         return from_log_density(negated, z, self._potential_fn)
 
-    def _given_start(self, stream: Stream, target: Target, params: Any) -> Chain | None:
-        if params is None and self._init_strategy is None:
-            return None
+    def _kernel(self, target: Target, count: int, traced: bool) -> Kernel:
+        raise NotImplementedError
+
+    def _warmed_up(
+        self, stream: Stream, target: Target, given: Array | None, count: int, num_warmup: int
+    ) -> tuple[Kernel, Chains]:
+        """At least `count` chains."""
+        raise NotImplementedError
+
+    def _given_start(self, stream: Stream, target: Target, params: Any) -> Array:
         if params is None:
-            chain = chain_at(target, initial_values(target, self._init_strategy, stream))
+            start = functools.partial(
+                initial_point, target.program.computations, target.data, self._init_strategy
+            )
+            points = jax.vmap(start)(streams.forks(stream, ATTEMPTS))
         elif self._model is None or self._in_gibbs:
-            chain = chain_at(target, target.latents(params, "init_params"))
+            points = target.point_of(target.latents(params, "init_params"))[None]
         else:
             for site in target.layout.sites:
                 if site.name not in params or jnp.shape(params[site.name]) != site.free_shape:
@@ -59,11 +78,59 @@ class PlugIn(MCMCKernel):
                         f"init_params needs an unconstrained value of shape {site.free_shape} for "
                         f"site {site.name!r}."
                     )
-            point = target.layout.join(params)
-            chain = Chain(point, target.density_at(point))
+            points = target.layout.join(params)[None]
+        found = starts.find(target, len(points), lambda _: points, budget=1).shared()
         if not self._in_gibbs:  # where the other blocks have not settled yet
-            require_density(chain, "init_strategy's start" if params is None else "init_params")
-        return chain
+            setup.require_density(
+                found.log_densities, "init_strategy's start" if params is None else "init_params"
+            )
+        return found.points[0]
+
+    def init(
+        self,
+        rng_key: jax.Array,
+        num_warmup: int,
+        init_params: PyTree = None,
+        model_args: tuple[Any, ...] = (),
+        model_kwargs: dict[str, Any] | None = None,
+    ) -> State:
+        single = is_prng_key(rng_key)
+        keys = rng_key[None] if single else rng_key
+        params = [init_params if single else take(init_params, n) for n in range(len(keys))]
+        stream = streams.from_key(keys[0])
+        target = self._target(params[0], model_args, model_kwargs)
+        given = None
+        if init_params is not None or self._init_strategy is not None:
+            own = streams.forks(streams.fork(stream, "given starts"), len(keys))
+            given = jnp.stack(
+                [self._given_start(own[n], target, each) for n, each in enumerate(params)]
+            )
+        kernel, chains = self._warmed_up(stream, target, given, len(keys), num_warmup)
+        if not (self._in_gibbs or is_traced(chains) or np.isfinite(chains.log_density).any()):
+            raise SamplingError(target.why_no_density())
+        # Chains that run one after another should tend to begin in separate modes.
+        offset = (streams.fork(stream, "choice")[0] >> 8).astype(int) if given is None else 0
+        first = states.first(keys, target, kernel, chains, offset, num_warmup)
+        if given is not None:  # the warm-up counts as part of the first step
+            first = first._replace(z=target.position(jax.vmap(target.latents_at)(given)))
+        private.mark_initialised(self, True)
+        return take(first, 0) if single else first
+
+    def _apply(self, function: Callable[..., State], old: State, args: Any, kwargs: Any) -> State:
+        batch = old if old.i.ndim else take(old, None)
+        target = self._target(take(batch.z, 0), args, kwargs)
+        batch = function(batch, target, self._kernel(target, len(batch.i), True))
+        return batch if old.i.ndim else take(batch, 0)
+
+    def sample(
+        self, state: State, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
+    ) -> State:
+        return self._apply(states.stepped, state, model_args, model_kwargs)
+
+    def refresh(
+        self, state: State, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
+    ) -> State:
+        return self._apply(states.refreshed, state, model_args, model_kwargs)
 
     def postprocess_fn(
         self, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
@@ -86,17 +153,5 @@ class PlugIn(MCMCKernel):
         kernel = copy.copy(self)
         kernel._model = wrapper(self._model)
         kernel._in_gibbs = True
-        kernel._sample_fn = None
+        private.mark_initialised(kernel, False)
         return kernel
-
-
-def counted(state: Any, probability: jax.Array) -> Any:
-    """The state after one more step. Its mean acceptance starts afresh after warm-up."""
-    count = jnp.where(state.i < state.num_warmup, state.i, state.i - state.num_warmup) + 1
-    mean = state.mean_accept_prob + (probability - state.mean_accept_prob) / count
-    return state._replace(i=state.i + 1, accept_prob=probability, mean_accept_prob=mean)
-
-
-def require_start(log_densities: jax.Array, target: Target) -> None:
-    if not is_traced(log_densities) and not np.any(np.isfinite(log_densities)):
-        raise SamplingError(target.why_no_density())

@@ -1,21 +1,18 @@
 """Fitting a proposal to a target. All adaptation happens here, before any draw that is kept."""
 
-import functools
-from collections.abc import Callable
-
 import jax
 import numpy as np
 
 from jaxmc.model.density import Density
 from jaxmc.proposals import flow as flows
-from jaxmc.proposals.base import Batch, Proposal, draw, propose
-from jaxmc.proposals.modes import find_modes, rehearse
+from jaxmc.proposals.base import Batch, Proposal, propose
+from jaxmc.proposals.modes import find_modes
 from jaxmc.proposals.moments import match
-from jaxmc.proposals.student import Geometry, StudentMixture, unit_mixture
+from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, count_up, logsumexp, namespace
 from jaxmc.runtime.batching import CHUNK
-from jaxmc.runtime.control import driver, meanwhile, repeat
+from jaxmc.runtime.control import driver, repeat
 from jaxmc.runtime.pytrees import (
     Array,
     Integer,
@@ -92,22 +89,9 @@ def refit_mixture(mixture: StudentMixture, highest: Array, batch: Batch) -> Fit:
     )
 
 
-def _rehearsals(stream: Stream, target: Density) -> list[Callable[[], object] | None]:
-    """Dummy calls, to compile side by side what a first fit will surely need."""
-    if is_traced(stream) or not target.first_use(Fit):
-        return []
-
-    def draws() -> None:
-        points, _ = draw(stream, target, unit_mixture(Geometry.of(target.layout)), CHUNK)
-        target.map(Density.draw_at, 0 * points[:1])
-
-    return [functools.partial(rehearse, target), draws]
-
-
 @driver()
 def fit_mixture(stream: Stream, target: Density) -> Fit:
-    with meanwhile(*_rehearsals(stream, target)):
-        modes = find_modes(streams.fork(stream, "modes"), target)
+    modes = find_modes(streams.fork(stream, "modes"), target)
 
     def refine(index: Integer, state: Fit) -> Fit:
         batch = propose(

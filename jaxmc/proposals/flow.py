@@ -18,6 +18,7 @@ from jaxmc.model.target import Target
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.student import StudentMixture, unit_mixture
 from jaxmc.runtime import streams
+from jaxmc.runtime.cache import memoised
 from jaxmc.runtime.control import driver, repeat, stage
 from jaxmc.runtime.pytrees import Integer, Record, select
 from jaxmc.runtime.streams import Stream
@@ -37,7 +38,7 @@ def suits(target: Density) -> bool:
     return target.layout.size <= MAX_SIZE and not target.layout.has_discrete
 
 
-@functools.cache
+@memoised
 def _networks(size: int) -> list[Any]:
     """Two autoregressive layers in opposite orders, so that any coordinate can bend any other."""
     orders = [np.arange(size), np.arange(size)[::-1]] if size > 1 else []

@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.infer.autoguide import AutoContinuous, AutoGuide
 
 from jaxmc.frontend import densities, guides
-from jaxmc.model.target import Target
+from jaxmc.model.target import Target, source_of
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.supplied import check_match
 from jaxmc.runtime import streams
@@ -56,10 +56,10 @@ class Guide(Proposal):
             return _Unconstrained(
                 self.parameters,
                 self.guide,
-                guides.coordinate_order(self.guide, self.parameters, target),
+                guides.coordinate_order(self.guide, self.parameters, target.layout),
             )
 
-        recorded = guides.RecordedGuide.of(self.guide, self.parameters, target)
+        recorded = guides.RecordedGuide.of(self.guide, self.parameters, source_of(target))
 
         def check(stream: Stream) -> None:
             trace = recorded.sampled(stream)

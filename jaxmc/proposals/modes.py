@@ -11,15 +11,15 @@ from jaxmc.proposals.mode_list import NEGLIGIBLE, ModeList, no_modes, open_round
 from jaxmc.proposals.student import Component, Geometry, StudentMixture
 from jaxmc.proposals.valleys import NUM_EXTRA, ExtraStarts, beyond_valleys, no_extra_starts
 from jaxmc.runtime import streams
-from jaxmc.runtime.arrays import bookkeeping, namespace, on_host, or_nan, put
+from jaxmc.runtime.arrays import bookkeeping, namespace, or_nan, put
 from jaxmc.runtime.control import branch, driver, repeat
-from jaxmc.runtime.pytrees import Array, Integer, Record, filled, float_type, select, take
+from jaxmc.runtime.pytrees import Array, Integer, Record, filled, float_type, on_host, select, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.search import stopping
 from jaxmc.search.bfgs import NUM_STARTS, Ends, maximize, values_and_gradients
 from jaxmc.search.evolution import Population, evolve
 from jaxmc.search.newton import newton
-from jaxmc.search.starts import Starts, find_starts, limits
+from jaxmc.search.starts import Starts, for_search, limits
 from jaxmc.weights.arithmetic import finite_only
 
 LEVEL = 0.1  # the squared slope, per standard deviation, below which a run has come to a top
@@ -127,7 +127,7 @@ def find_modes(stream: Stream, target: Density) -> StudentMixture:
                 modes, newton(gradients, maximum.point, maximum.value) if smooth else maximum
             )
 
-        starts = find_starts(streams.fork(stream, "starts", index), target, search.progress.sift)
+        starts = for_search(streams.fork(stream, "starts", index), target, search.progress.sift)
         points = _line_up(search.extras, starts)
         if smooth:
             ends = maximize(objective, points, target.plan, search.shape)

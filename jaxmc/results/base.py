@@ -7,19 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.checks import verdicts
-from jaxmc.checks.verdicts import Diagnostics, Problem
+from jaxmc.checks import estimates, verdicts
+from jaxmc.checks.estimates import Estimate, Weighting
+from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.frontend.sites import Values
 from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import Target
-from jaxmc.results import estimates
-from jaxmc.results.estimates import Estimate, Weighting
-from jaxmc.results.export import Groups, to_arviz
+from jaxmc.results import export
 from jaxmc.results.integrands import Integrand, apply
+from jaxmc.results.naming import Namer
 from jaxmc.results.summary import as_html, summary
-from jaxmc.runtime import arguments
-from jaxmc.runtime.errors import SamplingError
+from jaxmc.runtime import arguments, streams
+from jaxmc.runtime.errors import SamplingError, warn
 from jaxmc.runtime.pytrees import (
+    Array,
     PyTree,
     Record,
     Scalar,
@@ -39,10 +40,10 @@ MISSING_MEMBERS = {
 }
 
 
-def problems_of(flags: int, figures: Diagnostics, ess: Scalar, target: Target) -> list[str]:
-    if flags & Problem.NO_DENSITY:
+def problems_of(verdict: Verdict, figures: Diagnostics, ess: Scalar, target: Target) -> list[str]:
+    if Problem.NO_DENSITY in (found := verdict.problems):
         return [target.why_no_density()]
-    return verdicts.describe(flags, figures, ess, target.program, target.structure is not None)
+    return verdicts.describe(found, figures, ess, target.program, target.structure is not None)
 
 
 class Result(Record, kw_only=True):
@@ -52,7 +53,7 @@ class Result(Record, kw_only=True):
     log_evidence: Estimate | None
     diagnostics: Diagnostics
     target: Target
-    _flags: jax.Array
+    _verdict: Verdict
     _weighting: Weighting
     _statistics: dict[str, jax.Array] | None = None  # of each draw of a chain, for ArviZ
     method: str = static()
@@ -79,8 +80,8 @@ class Result(Record, kw_only=True):
         raise NotImplementedError
 
     @property
-    def _active_flags(self) -> jax.Array:
-        return self._flags
+    def _active_verdict(self) -> Verdict:
+        return self._verdict
 
     @property
     def _log_ratios(self) -> jax.Array:
@@ -101,22 +102,22 @@ class Result(Record, kw_only=True):
 
         It can be traced, and has one entry for each member of a batch.
         """
-        return self._active_flags == 0
+        return self._active_verdict.passed.all(axis=-1)
 
     @property
     @in_own_precision
     def problems(self) -> list[str]:
         """Why the result is not reliable, each reason with its remedy. It needs concrete values."""
-        if is_traced(self._flags):
+        if is_traced(self._verdict):
             raise TypeError(
                 "problems cannot be read under jit or vmap. Use reliable there, or return the "
                 "result."
             )
-        flags = np.asarray(self._active_flags)
-        if not flags.ndim:
-            return problems_of(int(flags), self.diagnostics, self.ess, self.target)
-        host = jax.device_get(self) if flags.any() else self
-        failed = map(tuple, np.argwhere(flags).tolist())
+        verdict = self._active_verdict
+        if not verdict.batch_shape:
+            return problems_of(verdict, self.diagnostics, self.ess, self.target)
+        failed = [*map(tuple, np.argwhere(~verdict.sound).tolist())]
+        host = jax.device_get(self) if failed else self
         return [
             f"Member {list(index)}: {text}"
             for index in failed
@@ -130,7 +131,7 @@ class Result(Record, kw_only=True):
         return self
 
     def _single(self, action: str) -> Self:
-        if is_traced(self) or np.ndim(self._flags):
+        if is_traced(self) or self._verdict.batch_shape:
             raise ValueError(
                 f"{action} needs one finished result, not a traced one or a batch. Take a member "
                 "of a batch with jax.tree.map(lambda leaf: leaf[i], results)."
@@ -138,7 +139,7 @@ class Result(Record, kw_only=True):
         return self
 
     def _unbatched(self, action: str) -> Self:
-        if np.ndim(self._flags):
+        if self._verdict.batch_shape:
             raise ValueError(
                 f"{action} needs one result, not a batch. Map over the batch with jax.vmap."
             )
@@ -155,32 +156,31 @@ class Result(Record, kw_only=True):
         return self
 
     def _each(self, function: Callable[[Self], Any]) -> Any:
-        for _ in range(jnp.ndim(self._flags)):
+        for _ in range(len(self._verdict.batch_shape)):
             function = jax.vmap(function)
         return function(self)
 
     def _size(self) -> int:
-        return jax.tree.leaves(self._rows)[0].shape[jnp.ndim(self._flags)]
+        return jax.tree.leaves(self._rows)[0].shape[len(self._verdict.batch_shape)]
 
     def _estimate(
         self, figures: Sequence[jax.Array], like: PyTree, faults: dict[Problem, Any]
-    ) -> tuple[Estimate, Any]:
-        """An estimate from its columns, and its own flags.
+    ) -> tuple[Estimate, Verdict]:
+        """An estimate from its columns, and its own verdict.
 
         An unreliable result has said so already, and adds none.
         """
-        flags = jnp.where(self.reliable, verdicts.flags_of(faults), 0)
+        verdict = Verdict.of({problem: holds & self.reliable for problem, holds in faults.items()})
         value, error, *k = (from_columns(figure, like) for figure in figures)
-        return Estimate(value, error, self.reliable & (flags == 0), *k), flags
+        return Estimate(value, error, self.reliable & verdict.sound, *k), verdict
 
-    def _delivered(self, estimator: Callable[[Self], tuple[Estimate, jax.Array]]) -> Estimate:
-        estimate, flags = self._each(estimator)
-        if not is_traced(flags) and np.any(flags):
-            problems = Problem(int(np.bitwise_or.reduce(np.ravel(flags))))
-            verdicts.warn(" ".join(verdicts.MESSAGES[problem] for problem in problems))
+    def _delivered(self, estimator: Callable[[Self], tuple[Estimate, Verdict]]) -> Estimate:
+        estimate, verdict = self._each(estimator)
+        if not is_traced(verdict) and verdict.problems:
+            warn(" ".join(verdicts.MESSAGES[problem] for problem in verdict.problems))
         return estimate
 
-    def _mean(self, values: Any) -> tuple[Estimate, jax.Array]:
+    def _mean(self, values: Any) -> tuple[Estimate, Verdict]:
         value, error = estimates.mean(as_columns(values), self._weighting)
         return self._estimate(
             (value, error), values, {Problem.NOT_FINITE: ~jnp.all(jnp.isfinite(value))}
@@ -203,11 +203,11 @@ class Result(Record, kw_only=True):
             True
         """
 
-        def one(result: Self) -> tuple[Estimate, jax.Array]:
+        def one(result: Self) -> tuple[Estimate, Verdict]:
             values = apply(f, result._rows, result.target.plan)
-            estimate, flags = result._mean(values)
+            estimate, verdict = result._mean(values)
             error = estimates.allow_for_unseen(estimate.standard_error, values, result.ess)
-            return estimate._replace(standard_error=error), flags
+            return estimate._replace(standard_error=error), verdict
 
         return self._delivered(one)
 
@@ -229,7 +229,7 @@ class Result(Record, kw_only=True):
         """
         probabilities = checked_probabilities("q", q)
 
-        def one(result: Self) -> tuple[Estimate, jax.Array]:
+        def one(result: Self) -> tuple[Estimate, Verdict]:
             values = apply(f, result._rows, result.target.plan)
             figures = estimates.quantiles(
                 as_columns(values), result._weighting, probabilities.ravel()
@@ -263,7 +263,7 @@ class Result(Record, kw_only=True):
         )
         counts = jnp.asarray(np.unique(spaced.round().clip(1)), int)
 
-        def one(result: Self) -> tuple[Estimate, jax.Array]:
+        def one(result: Self) -> tuple[Estimate, Verdict]:
             values = apply(f, result._rows, result.target.plan)
             figures = estimates.running_mean(*result._terms(as_columns(values)), counts)
             return result._estimate(
@@ -303,8 +303,29 @@ class Result(Record, kw_only=True):
             >>> jaxmc.sample(key, target).to_arviz(log_likelihood=True).log_likelihood["y"].shape
             (4, 1000, 3)
         """
-        groups = Groups(log_likelihood, log_prior, prior, posterior_predictive)
-        return to_arviz(self._single("to_arviz"), coords, dims, groups, key)
+        wanted = export.Groups(log_likelihood, log_prior, prior, posterior_predictive)
+        result = self._single("to_arviz")._for_whole_target()
+        stream = streams.fixed() if key is None else streams.from_key(key)
+        draws = result._equally_weighted(streams.fork(stream, "resampling"))
+        contents = export.Contents(
+            draws._values, draws._weighting, draws._statistics, result._attributes(draws.ess)
+        )
+        if (log_weights := result._weighting.log_weights) is not None:
+            weights = {"log_weight": log_weights, "log_ratio": result._log_ratios}
+            contents = contents._replace(particles=result._values, weights=weights)
+        return export.to_arviz(
+            stream, self.target, contents, Namer(self.target, coords, dims), wanted
+        )
+
+    def _attributes(self, ess: Array) -> dict[str, Any]:
+        """Only strings and numbers, which every netCDF back end can store."""
+        figures = verdicts.reported(self.diagnostics) | {"ess": ess, "reliable": self.reliable}
+        if self.log_evidence is not None:
+            figures["log_evidence"], figures["log_evidence_standard_error"] = self.log_evidence
+            figures["log_evidence_reliable"] = self.log_evidence.reliable
+        texts = {"problems": "\n".join(self.problems), "attempts": "\n".join(self.attempts)}
+        numbers = {name: np.asarray(value).item() + 0 for name, value in figures.items()}
+        return {"method": self.method} | texts | numbers
 
 
 def checked_probabilities(name: str, value: Any) -> jax.Array:

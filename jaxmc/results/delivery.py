@@ -38,7 +38,7 @@ def _with_summed_sites(result: Result) -> Result:
     drawn = cramped.map(
         conditionals.draw, (np.arange(size), latents), elimination, stream_of(latents)
     )
-    drawn = or_missing(result._flags & int(verdicts.NO_DRAWS) == 0, drawn)
+    drawn = or_missing(~result._verdict.has(verdicts.NO_DRAWS), drawn)
     return result._replace(**{field: result._values | drawn})
 
 
@@ -68,15 +68,15 @@ def deliver(result: Any) -> Any:
     """Hand a result to the user: as JAX arrays, and with its verdict enforced if it is a single
     concrete one.
     """
-    result = result if np.ndim(result._flags) else _with_summed_sites(result)
+    result = result if result._verdict.batch_shape else _with_summed_sites(result)
     result = _off_the_plan(result)
-    if is_traced(result) or np.ndim(result._flags):
+    if is_traced(result) or result._verdict.batch_shape:
         return result
     leaves, structure = jax.tree.flatten(result)
     moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
     result = jax.tree.unflatten(
         structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
     )
-    if flags := int(result._active_flags):
-        verdicts.enforce(result.method, flags, result.problems, result)
+    if not result._active_verdict.sound:
+        verdicts.enforce(result.method, result._verdict, result.problems, result)
     return result

@@ -4,22 +4,19 @@ generations.
 
 import importlib.metadata
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmc.checks.verdicts import reported
+from jaxmc.checks.estimates import Weighting
 from jaxmc.frontend.sites import Values
 from jaxmc.model import observations
 from jaxmc.model.target import Target
 from jaxmc.results.naming import SAMPLE_DIMS, Namer
 from jaxmc.runtime import arguments, streams
+from jaxmc.runtime.pytrees import length
 from jaxmc.runtime.streams import Stream
-
-if TYPE_CHECKING:
-    from jaxmc.results.base import Result
 
 FORMAT_VERSION = 1
 MOST_PRIOR_DRAWS = 4_000  # enough for a plot; more only enlarge the file
@@ -29,13 +26,23 @@ RESAMPLED_NOTE = (
 )
 
 
-def _chain_order(draws: "Result") -> np.ndarray:
+class Contents(NamedTuple):
+    """What a result holds."""
+
+    values: Values  # equally weighted
+    weighting: Weighting
+    statistics: dict[str, Any] | None
+    attributes: dict[str, Any]
+    # Those of a weighted result, before it was resampled.
+    particles: Values | None = None
+    weights: dict[str, Any] | None = None
+
+
+def _chain_order(size: int, weighting: Weighting) -> np.ndarray:
     """Indices of the draws, by chain and draw.
 
     Unchained draws are cut into equal parts so that R-hat exists.
     """
-    size = draws._size()
-    weighting = draws._weighting
     order = np.arange(size)
     if weighting.num_chains:
         count = weighting.num_chains
@@ -50,23 +57,6 @@ def _chain_order(draws: "Result") -> np.ndarray:
         parts = 4
         order = order[: size - size % 4]
     return order.reshape(parts, -1)
-
-
-def _attributes(result: "Result") -> dict[str, Any]:
-    """Only strings and numbers, which every netCDF back end can store."""
-    figures = reported(result.diagnostics) | {"ess": result.ess, "reliable": result.reliable}
-    if result.log_evidence is not None:
-        figures["log_evidence"], figures["log_evidence_standard_error"] = result.log_evidence
-        figures["log_evidence_reliable"] = result.log_evidence.reliable
-    numbers = {name: np.asarray(value).item() + 0 for name, value in figures.items()}
-    texts = {
-        "inference_library": "jaxmc",
-        "inference_library_version": importlib.metadata.version("jaxmc"),
-        "method": result.method,
-        "problems": "\n".join(result.problems),
-        "attempts": "\n".join(result.attempts),
-    }
-    return texts | numbers | {"jaxmc_format": FORMAT_VERSION}
 
 
 def _predict(target: Target, stream: Stream, row: tuple[jax.Array, Values]) -> Values:
@@ -84,17 +74,16 @@ class Groups(NamedTuple):
     posterior_predictive: bool
 
 
-def _require_available(result: "Result", wanted: Groups, observed: Values) -> None:
-    target = result.target
+def _require_available(target: Target, values: Values, wanted: Groups, observed: Values) -> None:
     for option in ("log_likelihood", "posterior_predictive"):
         if not getattr(wanted, option):
             continue
-        observations.unknowns(target, result._values, option)
+        observations.unknowns(target, values, option)
         if not observed:
             raise ValueError(
                 f"{option} needs a NumPyro model with observed sites. Factors do not count."
             )
-        numbers = result._size() * sum(value.size for value in observed.values())
+        numbers = length(values) * sum(value.size for value in observed.values())
         arguments.fits_in_memory(option, 8 * numbers)
     if wanted.log_prior and target.structure is not None:
         raise ValueError("log_prior needs a NumPyro model. A bare log density has no prior.")
@@ -127,35 +116,26 @@ def _without_masked(terms: Any, counted: list[np.ndarray]) -> Any:
     return terms
 
 
-def to_arviz(
-    result: "Result",
-    coords: dict[str, Any] | None,
-    dims: dict[str, Sequence[str]] | None,
-    wanted: Groups,
-    key: jax.Array | None,
-) -> Any:
-    target = result.target
-    size = result._size()
+def to_arviz(stream: Stream, target: Target, draws: Contents, namer: Namer, wanted: Groups) -> Any:
+    size = length(draws.values)
     info = target.program.info
-    namer = Namer(target, coords, dims)
     seen = observations.of(target)
     observed = {name: np.atleast_1d(each.value) for name, each in seen.items()}
-    stream = streams.fixed() if key is None else streams.from_key(key)
-    _require_available(result, wanted, observed)
+    _require_available(target, draws.values, wanted, observed)
 
-    result = result._for_whole_target()
     groups = {}
-    if result._weighting.log_weights is not None:
-        weights = {"log_weight": result._weighting.log_weights, "log_ratio": result._log_ratios}
-        groups["weighted_draws"] = namer.dataset(result._values, ("particle",))
-        groups["weighted_stats"] = namer.dataset(weights, ("particle",))
-    draws = result._equally_weighted(streams.fork(stream, "resampling"))
-    attrs = _attributes(result._replace(ess=draws.ess))
-    if draws._weighting.lineage is not None:
+    if draws.particles is not None and draws.weights is not None:
+        groups["weighted_draws"] = namer.dataset(draws.particles, ("particle",))
+        groups["weighted_stats"] = namer.dataset(draws.weights, ("particle",))
+    library = {
+        "inference_library": "jaxmc",
+        "inference_library_version": importlib.metadata.version("jaxmc"),
+    }
+    attrs = library | draws.attributes | {"jaxmc_format": FORMAT_VERSION}
+    if draws.weighting.lineage is not None:
         attrs["note"] = RESAMPLED_NOTE
-
-    order = _chain_order(draws)
-    values = jax.tree.map(lambda leaf: np.asarray(leaf)[order.ravel()], draws._values)
+    order = _chain_order(size, draws.weighting)
+    values = jax.tree.map(lambda leaf: np.asarray(leaf)[order.ravel()], draws.values)
     latents = unknowns = target.layout.latents_in(values)
     if wanted.log_likelihood or wanted.log_prior or wanted.posterior_predictive:
         unknowns = observations.unknowns(target, values, "This group")
@@ -171,12 +151,12 @@ def to_arviz(
         return namer.dataset(chained, SAMPLE_DIMS, partial)
 
     stats = {
-        name: np.asarray(each)[order.ravel()] for name, each in (draws._statistics or {}).items()
+        name: np.asarray(each)[order.ravel()] for name, each in (draws.statistics or {}).items()
     }
     if "lp" not in stats:
         stats["lp"] = target.map(Target.density_of, latents)
-    if draws._weighting.lineage is not None:
-        stats["ancestor"] = np.asarray(draws._weighting.lineage)[order.ravel()]
+    if draws.weighting.lineage is not None:
+        stats["ancestor"] = np.asarray(draws.weighting.lineage)[order.ravel()]
     groups["posterior"] = group(values, kept).assign_attrs(attrs)
     groups["sample_stats"] = group(stats, stats).assign_attrs(attrs)
     if observed:

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.checks.verdicts import warn
 from jaxmc.frontend.sites import Values
 from jaxmc.model.density import Density
+from jaxmc.runtime.errors import warn
 
 SAMPLE_DIMS = ("chain", "draw")
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.checks import estimates
 from jaxmc.checks.verdicts import reported
-from jaxmc.results import estimates
 from jaxmc.runtime.pytrees import as_columns, is_traced
 
 MOST_ROWS = 30  # about a screenful
@@ -108,15 +108,14 @@ def as_html(result: Any) -> str:
 def _parts(result: Any) -> list[Any]:
     """Lines of text, with the table's cells among them."""
     kind = f"{type(result).__name__} by {result.method}"
-    if (
-        is_traced(result)
-        or not hasattr(result._flags, "dtype")
-        or isinstance(result._flags, jax.ShapeDtypeStruct)
-    ):
+    passed = getattr(result._verdict, "passed", None)
+    if is_traced(result) or not isinstance(passed, np.ndarray | jax.Array):
         return [f"{kind} (traced)"]
-    if np.ndim(result._flags):
+    if result._verdict.batch_shape:
         count = int(np.sum(result.reliable))
-        return [f"{kind}: a batch of shape {result._flags.shape}, of which {count} are reliable"]
+        return [
+            f"{kind}: a batch of shape {result._verdict.batch_shape}, of which {count} are reliable"
+        ]
     figures = {
         name: np.asarray(value).item() for name, value in reported(result.diagnostics).items()
     }

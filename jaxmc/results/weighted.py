@@ -4,18 +4,19 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxmc.checks import verdicts
-from jaxmc.checks.verdicts import Problem
+from jaxmc.checks import estimates, verdicts
+from jaxmc.checks.estimates import Estimate, Weighting
+from jaxmc.checks.report import Report
+from jaxmc.checks.verdicts import Problem, Verdict
 from jaxmc.frontend.discovery import row_bytes
+from jaxmc.frontend.sites import Values
 from jaxmc.model.density import or_missing
 from jaxmc.model.precision import in_own_precision
-from jaxmc.results import estimates
+from jaxmc.model.target import Target
 from jaxmc.results.base import Result
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Estimate, Weighting
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import PyTree, as_columns, is_traced, length, static, take
@@ -61,10 +62,10 @@ class WeightedDraws(Result, kw_only=True):
         return self.log_ratios
 
     @property
-    def _active_flags(self) -> jax.Array:
+    def _active_verdict(self) -> Verdict:
         # A proposal may rightly be aimed at a tail. Each integrand is then judged, and not the
         # weights alone.
-        return self._flags & ~int(verdicts.ABOUT_WEIGHTS) if self._normalized else self._flags
+        return self._verdict.without(verdicts.ABOUT_WEIGHTS) if self._normalized else self._verdict
 
     def _for_whole_target(self) -> Self:
         return deliver(self._replace(_normalized=False)) if self._normalized else self
@@ -79,7 +80,7 @@ class WeightedDraws(Result, kw_only=True):
             else (columns, self._weighting)
         )
 
-    def _mean(self, values: Any) -> tuple[Estimate, jax.Array]:
+    def _mean(self, values: Any) -> tuple[Estimate, Verdict]:
         *figures, faults = _weighted_mean(*self._terms(as_columns(values)), self.log_ratios)
         return self._estimate(figures, values, faults)
 
@@ -91,7 +92,7 @@ class WeightedDraws(Result, kw_only=True):
         """
         stream = streams.from_key(key)
         num_samples = arguments.count("num_samples", num_samples)
-        if np.ndim(self._flags):
+        if self._verdict.batch_shape:
             raise ValueError(
                 "resample needs one result, not a batch. Map over keys and results with jax.vmap."
             )
@@ -127,19 +128,29 @@ def _resample(stream: Stream, source: WeightedDraws, num_samples: int, scheme: s
     chosen, capped = resampling.pick(stream, source.log_weights, num_samples, scheme)
     families = chosen if source._weighting.lineage is None else source._weighting.lineage[chosen]
     weighting = Weighting(lineage=estimates.compact(families, length(source.particles)))
-    samples = or_missing(
-        source._flags & int(verdicts.NO_DRAWS) == 0, take(source.particles, chosen)
+    values = or_missing(~source._verdict.has(verdicts.NO_DRAWS), take(source._values, chosen))
+    ess = jnp.minimum(
+        source.ess, estimates.worst_ess(source.target.layout.latents_in(values), weighting)
     )
-    latents = source.target.layout.latents_in(source.target.named(samples))
-    ess = jnp.minimum(source.ess, estimates.worst_ess(latents, weighting))
     problems = {Problem.CAPPED: capped, Problem.LOW_ESS: verdicts.too_few(ess, num_samples)}
-    shared = {name: getattr(source, name) for name in ("log_evidence", "diagnostics", "target")}
-    flags = source._flags | verdicts.flags_of(problems)
-    return Draws(
-        samples=samples,
-        ess=ess,
-        _flags=flags,
+    report = Report(ess, source._verdict, source.diagnostics, source.log_evidence).adding(problems)
+    return result_of(f"{source.method}, resampled", source.target, values, report, weighting)
+
+
+def result_of(
+    method: str, target: Target, values: Values, report: Report, weighting: Weighting, **fields: Any
+) -> Any:
+    """The one place where results are made."""
+    kind, name = (
+        (Draws, "samples") if weighting.log_weights is None else (WeightedDraws, "particles")
+    )
+    return kind(
+        **fields | {name: target.position(values)},
+        ess=report.ess,
+        log_evidence=report.log_evidence,
+        diagnostics=report.diagnostics,
+        target=target,
+        method=method,
+        _verdict=report.verdict,
         _weighting=weighting,
-        method=f"{source.method}, resampled",
-        **shared,
     )

@@ -11,7 +11,6 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import on_cores, on_cpu
@@ -25,6 +24,7 @@ from jaxmc.runtime.pytrees import (
     float_type,
     is_traced,
     length,
+    on_host,
 )
 from jaxmc.runtime.streams import Stream
 
@@ -34,26 +34,6 @@ T = TypeVar("T")
 
 def namespace(*trees: PyTree) -> Any:
     return jnp if is_traced(*trees) else np
-
-
-def _fetched(leaf: Array) -> np.ndarray:
-    if type(leaf) is np.ndarray:
-        return leaf
-    if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:  # it spans several hosts
-        return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))
-    return np.asarray(leaf)
-
-
-def _all_numpy(leaves: list[Any]) -> bool:
-    """Rebuilding a pytree costs more than most bookkeeping does."""
-    return set(map(type, leaves)) <= {np.ndarray}
-
-
-def on_host(tree: T) -> T:
-    leaves, structure = jax.tree.flatten(tree)
-    if _all_numpy(leaves) or is_traced(leaves):
-        return tree
-    return jax.tree.unflatten(structure, map(_fetched, leaves))
 
 
 def bookkeeping(*static_names: str, bulk: bool = False) -> Callable[[F], F]:

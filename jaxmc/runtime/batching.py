@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +17,18 @@ from jax.typing import DTypeLike
 
 from jaxmc.runtime import progress
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Array, Integer, PyTree, float_type, is_traced, length, take
+from jaxmc.runtime.pytrees import (
+    Array,
+    Integer,
+    PyTree,
+    float_type,
+    is_traced,
+    is_transformed,
+    length,
+    on_host,
+    padded,
+    take,
+)
 from jaxmc.runtime.sharding import sharded
 
 T = TypeVar("T")
@@ -27,6 +39,7 @@ LONG_RUN = 16 * CHUNK
 # The most rows in a block of a direct call. More would leave the cache, and a search's few hundred
 # points would pay for a whole chunk. Fewer would spend their time on the loop.
 DIRECT_BLOCK = 64
+PIECE_NUMBERS = 2**18  # in the rows of one call from Python, which are padded to a fixed number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,18 +69,6 @@ def default_plan(footprint: int, calls_python: bool, has_open_loop: bool) -> Pla
     )
 
 
-def _pad(rows: PyTree, size: int, xp: Any = jnp) -> PyTree:
-    """Repeat the last row, which is known to be a safe input."""
-
-    def pad(leaf: Array) -> Array:
-        if len(leaf) == size:
-            return leaf
-        copies = xp.broadcast_to(leaf[-1:], (size - len(leaf), *leaf.shape[1:]))
-        return xp.concatenate([leaf, copies])
-
-    return jax.tree.map(pad, rows)
-
-
 def in_blocks(function: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree:
     return by_blocks(jax.vmap(function), rows, block)
 
@@ -81,7 +82,7 @@ def by_blocks(batched: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree
     block = -(-size // num_blocks)
     blocks = jax.tree.map(
         lambda leaf: leaf.reshape(num_blocks, block, *leaf.shape[1:]),
-        _pad(rows, num_blocks * block),
+        padded(rows, num_blocks * block),
     )
     output = jax.lax.map(batched, blocks)
     return jax.tree.map(
@@ -160,37 +161,77 @@ def map_rows(function: Partial, rows: PyTree, plan: Plan, piece: int | None = No
     return map_blocks(Partial(_each_row, function), rows, plan, piece)
 
 
+def _piece_size(rows: PyTree, block: int) -> int:
+    size = length(rows)
+    most = CHUNK if size < LONG_RUN else min(4 * CHUNK, max(CHUNK, 64 * block))
+    numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(rows))
+    return min(most, max(PIECE_NUMBERS // max(numbers, 1), DIRECT_BLOCK))
+
+
 def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = None) -> PyTree:
-    """Apply `function` to each block of rows.
+    """Apply `function` to each block of rows. Every other way of batching is made of this.
 
     A direct call on a CPU works in pieces, on threads, and returns NumPy arrays.
     """
     if plan.mesh is not None or not on_cpu() or is_traced(function, rows):
         return _map_compiled(function, rows, plan)
     size = length(rows)
-    piece = piece or (CHUNK if size < LONG_RUN else min(4 * CHUNK, max(CHUNK, 64 * plan.block)))
+    piece = piece or _piece_size(rows, plan.block)
     block = min(plan.block, piece, DIRECT_BLOCK)
     piece -= piece % block
     rows = jax.tree.map(np.asarray, rows)
 
     def compute(start: int) -> PyTree:
         part = take(rows, slice(start, start + piece))
-        return _map_piece(function, _pad(part, piece, np), length(part), block)
+        values = _map_piece(function, padded(part, piece), length(part), block)
+        if is_traced(values):
+            return values
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: size - start], values)
 
-    first = compute(0)
-    if is_traced(first):  # the function closes over a traced value
-        return _map_compiled(function, rows, plan)
-    if size <= piece:
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], first)
-    output = jax.tree.map(lambda leaf: _aligned_empty((size, *leaf.shape[1:]), leaf.dtype), first)
+    if size <= piece or is_transformed():
+        first = compute(0)
+        if is_traced(first):  # the function closes over a traced value
+            return _map_compiled(function, rows, plan)
+        if size <= piece:
+            return first
 
-    def work(start: int) -> int:
-        values = compute(start) if start else first
-        for whole, part in zip(jax.tree.leaves(output), jax.tree.leaves(values), strict=True):
-            whole[start : start + piece] = np.asarray(part)[: size - start]
-        return min(piece, size - start)
-
+    starts = range(0, size, piece)
+    output = None
     with progress.task("evaluating", size) as advance:
-        for finished in (on_cores if plan.threads else map)(work, range(0, size, piece)):
-            advance(finished)
+        parts = (on_cores if plan.threads else map)(compute, starts)
+        for start, part in zip(starts, parts, strict=True):
+            if output is None:
+                output = jax.tree.map(lambda a: _aligned_empty((size, *a.shape[1:]), a.dtype), part)
+            for whole, leaf in zip(jax.tree.leaves(output), jax.tree.leaves(part), strict=True):
+                whole[start : start + piece] = leaf
+            advance(length(part))
     return output
+
+
+def _one_group(function: Partial, rows: PyTree) -> PyTree:
+    return take(function(*take(rows, 0)), None)
+
+
+def map_groups(function: Partial, columns: PyTree, width: int, plan: Plan) -> PyTree:
+    """`function(index, group)` for each `width` entries of the last axis, joined along it again.
+
+    Each group is one row of `map_blocks`. A direct call returns NumPy arrays.
+    """
+    size = jax.tree.leaves(columns)[0].shape[-1]
+    count = -(-size // width)
+    count += 0 if plan.mesh is None else -count % plan.mesh.size
+
+    def split(leaf: Array) -> Array:
+        if size < count * width:  # the first columns are known to be safe inputs
+            leaf = leaf[..., np.arange(count * width) % size]
+        grouped = leaf.reshape(*leaf.shape[:-1], count, width)
+        return grouped.transpose(-2, *range(leaf.ndim - 1), -1)
+
+    def join(leaf: Array) -> Array:
+        grouped = leaf.transpose(*range(1, leaf.ndim - 1), 0, -1)
+        return grouped.reshape(*leaf.shape[1:-1], count * width)[..., :size]
+
+    groups = np.arange(count, dtype=np.int32), jax.tree.map(split, on_host(columns))
+    one_by_one = dataclasses.replace(plan, block=1)
+    output = map_blocks(Partial(_one_group, function), groups, one_by_one, piece=1)
+    return jax.tree.map(join, on_host(output))

@@ -9,10 +9,8 @@ on its own.
 import contextlib
 import functools
 import inspect
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import jax
@@ -20,15 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.runtime import progress
+from jaxmc.runtime.cache import cached, memoised
 from jaxmc.runtime.pytrees import Array, float_type, is_traced, is_tracing, select
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
-# Compiled stages, of a few megabytes each. A first fit makes about 12, and new shapes of data 7.
-CACHE_SIZE = 256
-_recent: OrderedDict[Hashable, Any] = OrderedDict()
-_lock = threading.RLock()
 # Measured on arrays whose last axis is short: XLA's own loops beat its library calls by two to four
 # times for sums, though not for matrix products.
 CPU_OPTIONS = {
@@ -44,22 +39,7 @@ def numerics() -> Iterator[None]:
         yield
 
 
-def _cached(key: Hashable, make: Callable[[], T]) -> T:
-    with _lock:
-        if key not in _recent:
-            _recent[key] = make()
-            if len(_recent) > CACHE_SIZE:
-                _recent.popitem(last=False)
-        _recent.move_to_end(key)
-        return _recent[key]
-
-
-def keep(value: T) -> T:
-    """Hold on to something that is costly to make, for as long as it is in recent use."""
-    return _cached(value, lambda: value)
-
-
-@functools.cache
+@memoised
 def _takes_options() -> bool:
     """XLA's options come and go between its versions."""
     try:
@@ -100,7 +80,7 @@ def stage(
             shapes = tuple(getattr(leaf, "shape", None) for leaf in leaves)
             optioned = tuned and not is_tracing() and _takes_options()
             key = run, structure, shapes, optioned, *statics.items()
-            return _cached(key, lambda: compiled(statics, structure, optioned))(*leaves)
+            return cached(key, lambda: compiled(statics, structure, optioned))(*leaves)
 
         return cast(F, run)
 
@@ -168,11 +148,9 @@ def branch(condition: Array, work: Callable[[], T], otherwise: T) -> T:
 
 
 @contextlib.contextmanager
-def meanwhile(*work: Callable[[], object] | None) -> Iterator[None]:
-    """Run each `work` on a thread, in the present precision, for as long as the block runs."""
-    x64 = float_type() == jnp.float64
-    with ThreadPoolExecutor(max(len(work), 1)) as pool:
-        jobs = [pool.submit(jax.enable_x64(x64)(each)) for each in work if each is not None]
-        yield
-        for job in jobs:
-            job.result()
+def ahead(work: Callable[..., T], *args: Any) -> Iterator[Future[T]]:
+    """Run `work(*args)` on another thread, in the present precision, while the block runs."""
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(jax.enable_x64(float_type() == jnp.float64)(work), *args)
+        yield job
+        job.result()

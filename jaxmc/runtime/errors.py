@@ -1,5 +1,8 @@
 """The ways in which a run reports that it went wrong."""
 
+import inspect
+import os
+import warnings
 from typing import Any
 
 import jax
@@ -41,3 +44,18 @@ class SamplingError(RuntimeError):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+class Refusal(ValueError):
+    """A model that cannot be sampled, in whatever form its arguments are given."""
+
+
+def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
+    """Warn at the first line outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        level = level + 1
+    warnings.warn(message, category, stacklevel=level)

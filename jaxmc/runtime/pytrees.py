@@ -7,8 +7,11 @@ from typing import Any, Self, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import DTypeLike
+
+from jaxmc.runtime import private
 
 T = TypeVar("T")
 Array = Any  # NumPy's or JAX's, whose stubs do not mix
@@ -49,7 +52,7 @@ class Record:
 
 def is_traced(*trees: PyTree) -> bool:
     kinds = set(map(type, jax.tree_util.tree_leaves(trees)))
-    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+    return any(issubclass(kind, private.Tracer) for kind in kinds)
 
 
 def select(condition: Array, chosen: T, other: T) -> T:
@@ -74,6 +77,21 @@ def length(tree: PyTree) -> int:
     return jax.tree.leaves(tree)[0].shape[0]
 
 
+def padded(rows: T, size: int) -> T:
+    """With the last row repeated, which is known to be a safe input."""
+
+    def pad(leaf: Array) -> Array:
+        if not (extra := size - len(leaf)):
+            return leaf
+        if isinstance(leaf, np.ndarray):
+            return np.concatenate([leaf, np.broadcast_to(leaf[-1:], (extra, *leaf.shape[1:]))])
+        # XLA would warn of a concatenation of shards.
+        longer = jnp.pad(leaf, [(0, extra)] + [(0, 0)] * (leaf.ndim - 1))
+        return select(jnp.arange(size) < len(leaf), longer, leaf[-1])
+
+    return jax.tree.map(pad, rows)
+
+
 def shapes_of(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
 
@@ -93,12 +111,18 @@ def float_type() -> Any:
 
 # It gives a tracer while a program is being traced, and is quicker than `device_put`.
 _nothing = jax.jit(lambda: False)
-with jax.core.eval_context():
+with private.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
 
 
+def is_transformed() -> bool:
+    """Whether any JAX transformation is under way."""
+    return get_opaque_trace_state() != _TOP_LEVEL
+
+
 def is_tracing() -> bool:
-    return get_opaque_trace_state() != _TOP_LEVEL and is_traced(_nothing())
+    """Whether operations are being staged, and so give tracers even for concrete inputs."""
+    return is_transformed() and is_traced(_nothing())
 
 
 def placed(tree: T) -> T:
@@ -139,3 +163,23 @@ def from_columns(columns: jax.Array, like: PyTree) -> PyTree:
         parts.append(columns[..., start:stop].reshape(columns.shape[:-1] + leaf.shape[1:]))
         start = stop
     return jax.tree.unflatten(structure, parts)
+
+
+def _fetched(leaf: Array) -> np.ndarray:
+    if type(leaf) is np.ndarray:
+        return leaf
+    if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:  # it spans several hosts
+        return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))
+    return np.asarray(leaf)
+
+
+def _all_numpy(leaves: list[Any]) -> bool:
+    """Rebuilding a pytree costs more than most bookkeeping does."""
+    return set(map(type, leaves)) <= {np.ndarray}
+
+
+def on_host(tree: T) -> T:
+    leaves, structure = jax.tree.flatten(tree)
+    if _all_numpy(leaves) or is_traced(leaves):
+        return tree
+    return jax.tree.unflatten(structure, map(_fetched, leaves))

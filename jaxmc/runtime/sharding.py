@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmc.runtime.pytrees import Array, PyTree, is_traced, length, select, take
+from jaxmc.runtime.pytrees import Array, PyTree, is_traced, length, padded, select, take
 
 ROWS = PartitionSpec("rows")
 
@@ -35,15 +35,7 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
 
 
 def _divisible(rows: PyTree, mesh: Mesh) -> PyTree:
-    """Repeat the last row, which is a safe input. XLA would warn of a concatenation of shards."""
-
-    def pad(leaf: Array) -> Array:
-        if not (extra := -len(leaf) % mesh.size):
-            return leaf
-        longer = jnp.pad(leaf, [(0, extra)] + [(0, 0)] * (leaf.ndim - 1))
-        return select(jnp.arange(len(longer)) < len(leaf), longer, leaf[-1])
-
-    return jax.tree.map(pad, rows)
+    return jax.tree.map(lambda leaf: padded(leaf, len(leaf) + -len(leaf) % mesh.size), rows)
 
 
 def sharded(

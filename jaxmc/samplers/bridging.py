@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.adapt import lockstep
-from jaxmc.adapt.lockstep import Kernel
 from jaxmc.checks.chains import autocorrelation_time
+from jaxmc.checks.estimates import Estimate
 from jaxmc.kernels.metric import Metric
-from jaxmc.results.estimates import Estimate
+from jaxmc.kernels.transition import Kernel
 from jaxmc.runtime import arrays, streams
 from jaxmc.runtime.arrays import matmul, namespace
-from jaxmc.runtime.pytrees import Array, float_type
+from jaxmc.runtime.pytrees import Array, float_type, on_host
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.bridge import optimal_bridge
 
@@ -127,22 +127,22 @@ def log_ratios(
 ) -> tuple[Array, Array]:
     """log(target / proposal) at the draws `judged`, and at `count` draws from the proposal."""
     xp = namespace(stream, kernel, fitted)
-    size = kernel.density.chart.num_continuous
+    size = kernel.size
     normal = Normal.fit(kernel.metric, fitted[:size])
     new = normal.draws(arrays.normal(streams.fork(stream, "continuous"), (size, count)))
     at_new = -normal.log_density(new)
     at_judged = -normal.log_density(judged[:size])
     if kernel.density.summation is not None:
         unread = judged[size:, np.zeros(count, int)]
-        at_new += lockstep.evaluate(lockstep.SUMMED, kernel, xp.concatenate([new, unread]))
-        return at_judged + lockstep.evaluate(lockstep.SUMMED, kernel, judged), at_new
+        at_new += lockstep.evaluate(lockstep.MARGINAL, kernel, xp.concatenate([new, unread]))
+        return at_judged + lockstep.evaluate(lockstep.MARGINAL, kernel, judged), at_new
     if size < len(fitted):
         own = streams.fork(stream, "discrete")
         whole, of_new, of_judged = _integers(own, fitted[size:], judged[size:], count)
         new = xp.concatenate([new, whole])
         at_new = at_new - of_new
         at_judged = at_judged - of_judged
-    return at_judged + log_densities, at_new + lockstep.evaluate(lockstep.DENSITY, kernel, new)[0]
+    return at_judged + log_densities, at_new + on_host(kernel.density.densities(new.T))
 
 
 def estimate(at_judged: Array, at_new: Array, num_chains: int) -> Estimate:

@@ -5,17 +5,18 @@ from jax.sharding import Mesh
 
 from jaxmc.adapt import lockstep, warmup
 from jaxmc.checks import verdicts
+from jaxmc.checks.mixing import SHORT_CHAIN, SUPERCHAINS, Criteria
+from jaxmc.kernels.moves import Walk
+from jaxmc.kernels.transition import Kernel
 from jaxmc.model import requests
 from jaxmc.model.target import Target
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments
 from jaxmc.runtime import progress as bars
-from jaxmc.runtime.pytrees import PyTree
-from jaxmc.samplers.chains import run_chains
-from jaxmc.samplers.engine import Engine
-from jaxmc.samplers.mixing import Request
-from jaxmc.samplers.starting_points import given_starts
+from jaxmc.runtime.pytrees import PyTree, is_traced
+from jaxmc.samplers import setup
+from jaxmc.samplers.chains import Request, run_chains
 
 # About what NUTS spends at its greatest depth, on 1,000 steps of warm-up and then on each draw.
 EVALUATIONS_PER_DRAW = 5_000
@@ -27,10 +28,10 @@ def default_budget(num_draws: int) -> int:
     return max(EVALUATIONS_PER_DRAW * num_draws, LEAST_BUDGET)
 
 
-def default_warmup(engine: Engine) -> int:
-    chart = engine.density.chart
-    walks = chart.num_continuous and not chart.smooth
-    return warmup.DEFAULT_STEPS * (WALK_WARMUP if walks else 1)
+def default_warmup(kernel: Kernel, num_chains: int = lockstep.CPU_GROUP) -> int:
+    """Few chains need more steps to see as much."""
+    steps = warmup.DEFAULT_STEPS * (WALK_WARMUP if isinstance(kernel.move, Walk) else 1)
+    return steps * max(1, lockstep.CPU_GROUP // num_chains)
 
 
 def hmc(
@@ -93,20 +94,16 @@ def hmc(
     arguments.count("num_samples * thinning", num_samples * thinning)
     total = num_samples * num_chains
     requests.require_room("num_samples * num_chains", target, total + lockstep.ROWS * num_chains)
-    given = None if init is None else given_starts(target, init, num_chains).point
+    given = None if init is None else setup.given_starts(target, init, num_chains)
+    kernel = setup.hamiltonian(target, num_chains, is_traced(stream, target, given), batch_size)
+    num_warmup = default_warmup(kernel, num_chains) if num_warmup is None else num_warmup
+    nested = (
+        num_samples < SHORT_CHAIN and num_chains % SUPERCHAINS == 0 and num_chains > SUPERCHAINS
+    )
+    least_ess = min(4 * verdicts.LEAST_ESS, total / 4)
+    criteria = Criteria(num_chains, num_samples, least_ess, SUPERCHAINS * nested)
+    request = Request(
+        "hmc", criteria, total, num_warmup, thinning, default_budget(total * thinning)
+    )
     with bars.shown(progress):
-        engine = Engine.of(target, gradients=True)
-        if num_warmup is None:  # few chains need more steps to see as much
-            num_warmup = default_warmup(engine) * max(1, lockstep.CPU_GROUP // num_chains)
-        request = Request(
-            method="hmc",
-            num_chains=num_chains,
-            num_rows=num_samples,
-            num_samples=total,
-            least_ess=min(4 * verdicts.LEAST_ESS, total / 4),
-            num_warmup=num_warmup,
-            thinning=thinning,
-            budget=float(default_budget(total * thinning)),
-            batch_size=batch_size,
-        )
-        return deliver(run_chains(stream, target, engine, given, request)[0])
+        return deliver(run_chains(stream, target, kernel, given, request)[0])

@@ -5,7 +5,9 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from jaxmc.checks import density_checks, verdicts
+from jaxmc.checks import estimates, geometry, verdicts
+from jaxmc.checks.estimates import Weighting
+from jaxmc.checks.report import Report, weight_report
 from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.sites import Values
 from jaxmc.model import requests
@@ -13,10 +15,8 @@ from jaxmc.model.target import Target
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.resolving import resolve
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.results import assembly, estimates
-from jaxmc.results.assembly import Report
 from jaxmc.results.delivery import deliver
-from jaxmc.results.estimates import Weighting
+from jaxmc.results.finish import Examined, finish
 from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
@@ -40,8 +40,8 @@ def _weigh(
     log_ratios = drop_nan(batch.log_weights)
     weighting = Weighting(smooth(log_ratios)[0])
     ess = estimates.worst_ess(latents, weighting)
-    report = assembly.weight_report(RunningWeights.empty(size).add(batch.log_weights), ess)
-    some = take_rows(batch.points, choose(stream, log_ratios, density_checks.NUM_EXAMINED), mesh)
+    report = weight_report(RunningWeights.empty(size).add(batch.log_weights), ess)
+    some = take_rows(batch.points, choose(stream, log_ratios, geometry.NUM_EXAMINED), mesh)
     return (
         log_ratios,
         weighting,
@@ -65,15 +65,9 @@ def _importance(
     latents = target.layout.latents_in(values)
     own = streams.fork(stream, "examined")
     log_ratios, weighting, report, some = _weigh(own, batch, latents, target.plan.mesh)
-    report = common.with_coverage(stream, target, report, given, fitted, reach=num_samples)
-    return WeightedDraws(
-        particles=target.position(values),
-        log_ratios=log_ratios,
-        _weighting=weighting,
-        _normalized=normalized,
-        method="importance",
-        **common.conclude(target, report, some, fitted),
-    )
+    examined = Examined(target, some, fitted, given, reach=num_samples)
+    fields = {"log_ratios": log_ratios, "_normalized": normalized}
+    return finish(stream, "importance", target, values, report, examined, weighting, **fields)
 
 
 def importance(

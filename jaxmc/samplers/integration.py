@@ -8,16 +8,18 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from jaxmc.checks import density_checks, verdicts
-from jaxmc.checks.verdicts import Diagnostics, Problem
+from jaxmc.checks import estimates, geometry, verdicts
+from jaxmc.checks.estimates import Estimate
+from jaxmc.checks.report import Report, weight_report
+from jaxmc.checks.verdicts import Problem
 from jaxmc.graph.closures import Closure
 from jaxmc.model.target import Target, prepared
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.resolving import resolve
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.results import assembly, estimates, integrands
+from jaxmc.results import integrands
 from jaxmc.results.base import problems_of
-from jaxmc.results.estimates import Estimate
+from jaxmc.results.finish import Examined, judged
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK, map_rows
@@ -87,7 +89,7 @@ def _add(
         terms=jax.vmap(RunningWeights.add, (0, 1, None))(old.terms, log_terms, size),
         some_points=jnp.where(
             first,
-            batch.points[choose(stream, log_weights, density_checks.NUM_EXAMINED)],
+            batch.points[choose(stream, log_weights, geometry.NUM_EXAMINED)],
             old.some_points,
         ),
         done=running.count >= total,
@@ -122,7 +124,7 @@ def _integrand(target: Target, f: Callable[[Any], Any] | None, point: jax.Array)
 
 def _empty(target: Target, width: int, round_size: int) -> _Sums:
     terms = jax.tree.map(lambda leaf: jnp.stack([leaf] * width), RunningWeights.empty(round_size))
-    some = filled((density_checks.NUM_EXAMINED, target.layout.size))
+    some = filled((geometry.NUM_EXAMINED, target.layout.size))
     return _Sums(
         filled((width,)),
         filled((5, width)),
@@ -143,7 +145,7 @@ def _integrate(
     f: Closure | None,
     total: int,
     normalized: bool,
-) -> tuple[Estimate, jax.Array, Diagnostics]:
+) -> tuple[Estimate, Report]:
     integrand = Partial(_integrand, target, f)
     like = jax.eval_shape(
         lambda point: jax.vmap(integrand)(point[None]), target.program.point_shape
@@ -158,18 +160,21 @@ def _integrate(
         return _add(streams.fork(stream, "examined"), state, batch, values, total, normalized)
 
     state = repeat(one_round, _empty(target, width, size), -(-total // size), "integrating")
-    report = assembly.weight_report(state.weights, state.weights.ess)
+    report = weight_report(state.weights, state.weights.ess)
     report = report.adding({Problem.LOW_ESS: verdicts.too_few(report.ess, total)})
-    report = common.with_coverage(stream, target, report, given, fitted, reach=total)
-    fields = common.conclude(target, report, state.some_points, fitted)
+    report = judged(
+        stream, target, report, Examined(target, state.some_points, fitted, given, reach=total)
+    )
     if f is None:
-        return fields["log_evidence"], fields["_flags"], fields["diagnostics"]
+        assert report.log_evidence is not None
+        return report.log_evidence, report
     *figures, faults = _expectation(state, normalized)
     value, error, k = (from_columns(figure, like) for figure in figures)
     error = estimates.allow_for_unseen(error, like, report.ess)
-    flags = fields["_flags"] & ~int(verdicts.ABOUT_WEIGHTS) if normalized else fields["_flags"]
-    flags |= verdicts.flags_of(faults)
-    return Estimate(value, error, flags == 0, k), flags, fields["diagnostics"]
+    if normalized:
+        report = report._replace(verdict=report.verdict.without(verdicts.ABOUT_WEIGHTS))
+    report = report.adding(faults)
+    return Estimate(value, error, report.verdict.sound, k), report
 
 
 def integrate(
@@ -221,10 +226,10 @@ def integrate(
     traced = None if f is None else integrands.checked(f, like)
     with bars.shown(progress):
         chosen, fitted = common.proposal_and_fit(stream, target, given)
-        estimate, flags, diagnostics = _integrate(
+        estimate, report = _integrate(
             stream, target, given, chosen, fitted, traced, total, bool(normalized and f)
         )
-    if not is_traced(flags) and flags:
-        problems = problems_of(int(flags), diagnostics, diagnostics.weight_ess, target)
-        verdicts.enforce("integrate", int(flags), problems, estimate)
+    if not is_traced(report) and not report.verdict.sound:
+        problems = problems_of(report.verdict, report.diagnostics, report.ess, target)
+        verdicts.enforce("integrate", report.verdict, problems, estimate)
     return estimate

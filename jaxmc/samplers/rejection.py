@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxmc.checks.verdicts import Diagnostics, Problem, flags_of
+from jaxmc.checks.estimates import Estimate
+from jaxmc.checks.geometry import strided
+from jaxmc.checks.report import Report, density_problems
+from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.model import requests
 from jaxmc.model.target import Target
 from jaxmc.proposals import bounds
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.resolving import resolve
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.results import assembly
-from jaxmc.results.assembly import Report
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Estimate, Weighting
+from jaxmc.results.finish import Examined, finish
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK
@@ -117,7 +118,7 @@ def _report(
     running = state.running
     accepted = state.num_accepted.astype(float_type())
     rate = accepted / running.size
-    problems = assembly.density_problems(running) | {
+    problems = density_problems(running) | {
         Problem.INCOMPLETE: accepted < len(state.points),
         Problem.UNBOUNDED_RATIO: unbounded,
         Problem.BOUND_VIOLATED: (state.num_violations > 0) & (not estimated),
@@ -132,8 +133,10 @@ def _report(
         num_violations=state.num_violations,
     )
     evidence = Estimate(state.log_bound + jnp.log(rate), jnp.sqrt((1 - rate) / accepted))
-    report = Report(jnp.minimum(accepted, len(state.points)), flags_of(problems), figures, evidence)
-    return report, assembly.strided(state.points, mesh=mesh)
+    report = Report(
+        jnp.minimum(accepted, len(state.points)), Verdict.of(problems), figures, evidence
+    )
+    return report, strided(state.points, mesh=mesh)
 
 
 @driver("num_samples", "max_proposals")
@@ -189,16 +192,9 @@ def _rejection(
     )
     state = repeat(one_round, empty, -(-budget // size), "rejection rounds")
     report, some = _report(state, unbounded, estimated, target.plan.mesh)
-    report = common.with_coverage(
-        stream, target, report, given, fitted, log_ceiling=state.log_bound
-    )
-    samples = target.position(target.map(Target.draw_at, state.points))
-    return Draws(
-        samples=samples,
-        _weighting=Weighting(),
-        method="rejection",
-        **common.conclude(target, report, some, fitted),
-    )
+    examined = Examined(target, some, fitted, given, log_ceiling=state.log_bound)
+    values = target.map(Target.draw_at, state.points)
+    return finish(stream, "rejection", target, values, report, examined)
 
 
 def rejection(

@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.checks import verdicts
+from jaxmc.checks import estimates, verdicts
+from jaxmc.checks.estimates import Weighting
+from jaxmc.checks.geometry import strided
+from jaxmc.checks.report import Report, weight_report
 from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.sites import Values
 from jaxmc.model import requests
@@ -17,11 +20,9 @@ from jaxmc.model.target import Target
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.resolving import resolve
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.results import assembly, estimates
-from jaxmc.results.assembly import Report
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Weighting
+from jaxmc.results.finish import Examined, finish
 from jaxmc.runtime import arguments, arrays, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.arrays import bookkeeping, namespace
@@ -97,10 +98,10 @@ def _report(
 ) -> tuple[Report, Array]:
     size = len(reservoir.points)
     short = ~(ess >= size / 2) if adaptive else verdicts.too_few(ess, size)
-    report = assembly.weight_report(reservoir.running, ess).adding(
+    report = weight_report(reservoir.running, ess).adding(
         {Problem.LOW_ESS: short, Problem.CAPPED: reservoir.capped}
     )
-    return report, assembly.strided(reservoir.points, mesh=mesh)
+    return report, strided(reservoir.points, mesh=mesh)
 
 
 def default_round(num_samples: int, scheme: str = "systematic") -> int:
@@ -155,16 +156,9 @@ def resample_in_rounds(
     empty = _empty(target, num_samples, round_size)
     state = repeat(one_round, empty, max_rounds, "resampling" if max_rounds > 1 else None)
     report, some = _report(state.reservoir, state.ess, adaptive, target.plan.mesh)
-    report = common.with_coverage(
-        stream, target, report, given, fitted, reach=report.diagnostics.num_proposals
-    )
+    examined = Examined(target, some, fitted, given, reach=report.diagnostics.num_proposals)
     weighting = Weighting(lineage=state.reservoir.lineage)
-    return Draws(
-        samples=target.position(state.values),
-        _weighting=weighting,
-        method="sir",
-        **common.conclude(target, report, some, fitted),
-    )
+    return finish(stream, "sir", target, state.values, report, examined, weighting)
 
 
 def sir(

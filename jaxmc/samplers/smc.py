@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxmc.checks import verdicts
-from jaxmc.checks.verdicts import Diagnostics, Problem
+from jaxmc.checks import estimates, verdicts
+from jaxmc.checks.estimates import Estimate, Weighting
+from jaxmc.checks.geometry import strided
+from jaxmc.checks.report import Report, density_problems
+from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.frontend.sites import Layout, Values
 from jaxmc.kernels.gibbs import Blocks
-from jaxmc.mcmc.rejuvenation import Movers, first_movers, refit, rejuvenate
-from jaxmc.mcmc.tempered import blocks_for
 from jaxmc.model import requests
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Batch, Proposal, propose
@@ -19,18 +20,17 @@ from jaxmc.proposals.moves import dequantise
 from jaxmc.proposals.resolving import resolve
 from jaxmc.proposals.student import Geometry, StudentMixture, unit_mixture
 from jaxmc.proposals.supplied import Prior
-from jaxmc.results import assembly, cross_checks, estimates
-from jaxmc.results.assembly import Report
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Estimate, Weighting
+from jaxmc.results.finish import Examined, finish
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import driver, repeat, stage
 from jaxmc.runtime.pytrees import Flag, Integer, Record, select, take
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import common
+from jaxmc.samplers import common, rejuvenation
+from jaxmc.samplers.rejuvenation import Movers, first_movers, refit, rejuvenate
 from jaxmc.weights.arithmetic import finite_only, finite_peak, tempering_power
 from jaxmc.weights.resampling import choose, spread_out
 from jaxmc.weights.running import RunningWeights
@@ -126,7 +126,7 @@ def _kept(stream: Stream, state: _State, num_samples: int) -> tuple[jax.Array, j
 def _report(state: _State, latents: Values, lineage: jax.Array) -> tuple[Report, jax.Array]:
     count = len(state.ancestors)
     ess = estimates.worst_ess(latents, Weighting(lineage=lineage))
-    problems = assembly.density_problems(state.first) | {
+    problems = density_problems(state.first) | {
         Problem.UNFINISHED: state.beta < 1,
         Problem.FEW_ANCESTORS: state.concentration > 1 / LEAST_ANCESTORS,
         Problem.LOW_ESS: verdicts.too_few(ess, len(lineage)),
@@ -144,9 +144,7 @@ def _report(state: _State, latents: Values, lineage: jax.Array) -> tuple[Report,
     evidence = Estimate(
         state.log_evidence, jnp.sqrt(jnp.maximum(state.concentration - 1 / count, 0))
     )
-    return Report(ess, verdicts.flags_of(problems), figures, evidence), assembly.strided(
-        state.particles.points
-    )
+    return Report(ess, Verdict.of(problems), figures, evidence), strided(state.particles.points)
 
 
 def starts_from_prior(target: Target) -> bool:
@@ -209,22 +207,18 @@ def temper(
     points, lineage = _kept(streams.fork(draws, "order"), state, num_samples)
     values = target.map(Target.draw_at, points)
     report, some = _report(state, target.layout.latents_in(values), lineage)
-    report = cross_checks.with_cross_check(
-        streams.fork(stream, "cross-check"), target, report, fitted, points
+    from_prior = isinstance(base, Prior)
+    examined = Examined(
+        target,
+        some,
+        fitted,
+        supplied=None if from_prior or base is fitted else base,
+        prior=base if from_prior else None,
+        # Moves can stretch a narrow start, but cannot leave its support.
+        log_ceiling=jnp.finfo(points.dtype).max,
+        compared=points,
     )
-    if base is fitted:
-        report = cross_checks.with_modes(report, fitted)
-    # Moves can stretch a narrow start, but cannot leave its support.
-    elif not isinstance(base, Prior):
-        report = common.with_coverage(
-            stream, target, report, base, fitted, log_ceiling=jnp.finfo(points.dtype).max
-        )
-    return Draws(
-        samples=target.position(values),
-        _weighting=Weighting(lineage=lineage),
-        method="smc",
-        **common.conclude(target, report, some, fitted, base if isinstance(base, Prior) else None),
-    )
+    return finish(stream, "smc", target, values, report, examined, Weighting(lineage=lineage))
 
 
 @driver("num_samples", "num_particles", "most_moves")
@@ -294,7 +288,7 @@ def smc(
         most = arguments.count("max_evaluations", max_evaluations) // count
     given = resolve(proposal, target)
     from_prior = starts_from_prior(target) if given is None else isinstance(given, Prior)
-    blocks = blocks_for(target, from_prior)
+    blocks = rejuvenation.blocks_for(target, from_prior)
     with bars.shown(progress):
         unfitted = common.is_large(target) and given is None and from_prior
         fitted = placeholder(target) if unfitted else common.reference(stream, target, given)

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.runtime.arrays import bookkeeping, choose, namespace, on_host
+from jaxmc.runtime.arrays import bookkeeping, choose, namespace
 from jaxmc.runtime.batching import Plan, by_blocks, map_blocks
 from jaxmc.runtime.control import repeat, stage
-from jaxmc.runtime.pytrees import Array, Integer, Record, is_traced
+from jaxmc.runtime.pytrees import Array, Integer, Record, is_traced, on_host
 
 NUM_STARTS = 16  # more find more modes, and cost as many more gradients
 MAX_EVALUATIONS = 300  # for each run; Newton's method finishes what is left

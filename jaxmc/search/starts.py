@@ -1,9 +1,12 @@
 """Finding points of positive density, spread widely enough to lead to different modes."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.model import guard
 from jaxmc.model.density import Density
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, namespace, put
@@ -11,12 +14,61 @@ from jaxmc.runtime.control import repeat, stage
 from jaxmc.runtime.pytrees import Array, Integer, Record, filled, float_type, select, unfinished
 from jaxmc.runtime.streams import Stream
 from jaxmc.search.bfgs import NUM_STARTS
-from jaxmc.weights.arithmetic import finite_only
+from jaxmc.weights.arithmetic import drop_nan, finite_only
 from jaxmc.weights.pareto import largest
 
 POOL = 256  # candidates; more find narrower basins, at one evaluation each
-MAX_FAILURES = 32  # pools with no point of positive density
+MAX_FAILURES = 64  # attempts; more find a smaller support, and take longer to refuse an empty one
 SIFTED_POOLS = 32  # on rugged ground, where one pool's best is seldom in the right basin
+
+
+class Found(Record):
+    points: Array
+    log_densities: Array  # −inf where every attempt has failed
+    attempts: Array
+    done: Array
+
+    def shared(self) -> "Found":
+        """With the starts that failed replaced by the others, in turn."""
+        good = self.log_densities > -np.inf
+        chosen = donors(~good, good)
+        return self._replace(points=self.points[chosen], log_densities=self.log_densities[chosen])
+
+
+def donors(lost: Array, good: Array) -> Array:
+    """For each chain its own number or, if it is `lost`, those of the `good` ones in turn."""
+    xp = namespace(lost, good)
+    own = np.arange(len(good))
+    return xp.where(lost, xp.argsort(~good, stable=True)[own % xp.maximum(xp.sum(good), 1)], own)
+
+
+@bookkeeping()
+def _kept(old: Found, points: Array, log_densities: Array, patience: int) -> Found:
+    new = points, drop_nan(log_densities)
+    kept = select(old.log_densities > -np.inf, (old.points, old.log_densities), new)
+    found = kept[1] > -np.inf
+    return Found(*kept, old.attempts + 1, found.all() | (found.any() & (old.attempts >= patience)))
+
+
+def find(
+    density: Density,
+    count: int,
+    propose: Callable[[Integer], Array],
+    patience: int = 0,
+    budget: int = MAX_FAILURES,
+) -> Found:
+    """`count` points of positive density, each the first that `propose(attempt)` gives in its row.
+
+    After `patience` further attempts, one such point is enough.
+    """
+
+    def attempt(index: Integer, old: Found) -> Found:
+        points = propose(index)
+        return _kept(old, points, guard.densities(density, points), patience)
+
+    points = filled((count, density.layout.size))
+    nowhere = Found(points, filled((count,), -np.inf), filled(dtype=jnp.int32), unfinished())
+    return repeat(attempt, nowhere, budget)
 
 
 class Starts(Record):
@@ -114,27 +166,31 @@ def _improved(old: Starts, points: Array, densities: Array) -> Starts:
 
 
 @bookkeeping()
-def _choose(old: Starts, points: Array, densities: Array, sift: Array) -> Starts:
-    xp = namespace(old, points, densities)
-    densities = finite_only(densities)
+def _choose(old: Starts, pool: Found, sift: Array) -> Starts:
+    xp = namespace(old, pool)
+    points = pool.points
+    densities = finite_only(pool.log_densities)
     new = select(
         old.num_pools > 0, _improved(old, points, densities), _first_choice(old, points, densities)
     )
     found = new.values[0] > -np.inf
     num_pools = old.num_pools + found
-    num_failures = old.num_failures + ~found
+    num_failures = old.num_failures + pool.attempts - found
     done = (num_pools >= xp.where(sift, SIFTED_POOLS, 1)) | (num_failures >= MAX_FAILURES)
     return new._replace(num_pools=num_pools, num_failures=num_failures, done=done)
 
 
-def find_starts(stream: Stream, target: Density, sift: jax.Array) -> Starts:
+def for_search(stream: Stream, target: Density, sift: jax.Array) -> Starts:
     """With `sift`, most starts are each the best of several hundred candidates, to find narrow
     basins.
     """
 
-    def one_pool(index: Integer, old: Starts) -> Starts:
-        points = candidates(stream, index, old.num_failures, target, POOL)
-        return _choose(old, points, target.densities(points), sift)
+    def one_pool(_: Integer, old: Starts) -> Starts:
+        def propose(attempt: Integer) -> Array:
+            failures = old.num_failures + attempt
+            return candidates(stream, failures + old.num_pools, failures, target, POOL)
+
+        return _choose(old, find(target, POOL, propose), sift)
 
     size = target.layout.size
     none = filled(dtype=jnp.int32)

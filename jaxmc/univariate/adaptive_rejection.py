@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from jaxmc.checks.verdicts import Diagnostics, Problem, flags_of
+from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.model import requests
 from jaxmc.model.line import Line
 from jaxmc.model.target import Target
@@ -98,7 +98,7 @@ def _retry(stream: Stream, line: Line, lanes: _Lanes) -> _Lanes:
 @stage("num_samples")
 def _adaptive_rejection(
     stream: Stream, line: Line, breakpoints: jax.Array, num_samples: int
-) -> Draws:
+) -> scalar.Piece:
     # Many draws repay a close envelope from the outset; a single draw is quickest with three
     # tangents.
     num_extra = min(48, 2 * int(num_samples ** (1 / 3)) - 2)
@@ -154,9 +154,7 @@ def _adaptive_rejection(
     }
     tested = num_drawn + num_rejected
     figures = Diagnostics(num_proposals=tested, acceptance_rate=num_drawn / jnp.maximum(tested, 1))
-    return scalar.as_draws(
-        line, scalar.Scalars(draws, flags_of(problems), figures, peak), "adaptive_rejection"
-    )
+    return scalar.as_piece(line, scalar.Scalars(draws, Verdict.of(problems), figures, peak))
 
 
 def adaptive_rejection(
@@ -206,10 +204,11 @@ def adaptive_rejection(
         )
     cuts = tangents.checked_breakpoints(breakpoints)
     return scalar.in_pieces(
+        "adaptive_rejection",
         lambda own, size: _adaptive_rejection(own, line, cuts, size),
         stream,
+        line,
         num_samples,
         progress,
-        target,
         cached=on_cpu() and not is_traced(stream, line, cuts),
     )

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxmc.checks.verdicts import Diagnostics, Problem, flags_of
+from jaxmc.checks.estimates import Estimate
+from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.model import requests
 from jaxmc.model.line import Line
 from jaxmc.model.target import Target
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Estimate
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.streams import Stream
@@ -59,7 +59,7 @@ def invert(stream: Stream, line: Line, num_samples: int) -> scalar.Scalars:
     }
     return scalar.Scalars(
         jnp.where(empty, jnp.nan, draws),
-        flags_of(problems),
+        Verdict.of(problems),
         Diagnostics(cdf_error=error),
         peak,
         Estimate(log_total, error),
@@ -67,8 +67,8 @@ def invert(stream: Stream, line: Line, num_samples: int) -> scalar.Scalars:
 
 
 @stage("num_samples")
-def _inverse_transform(stream: Stream, line: Line, num_samples: int) -> Draws:
-    return scalar.as_draws(line, invert(stream, line, num_samples), "inverse_transform")
+def _inverse_transform(stream: Stream, line: Line, num_samples: int) -> scalar.Piece:
+    return scalar.as_piece(line, invert(stream, line, num_samples))
 
 
 def inverse_transform(
@@ -108,5 +108,10 @@ def inverse_transform(
     stream, target, num_samples = requests.begin(key, target, num_samples, batch_size, mesh)
     line = Line.of(target, "inverse_transform")
     return scalar.in_pieces(
-        lambda own, size: _inverse_transform(own, line, size), stream, num_samples, progress, target
+        "inverse_transform",
+        lambda own, size: _inverse_transform(own, line, size),
+        stream,
+        line,
+        num_samples,
+        progress,
     )

@@ -1,28 +1,26 @@
 """What the one-dimensional samplers do alike."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxmc.checks import density_checks, rounding
-from jaxmc.checks.verdicts import Diagnostics, Problem, flags_of
+from jaxmc.checks import geometry, rounding
+from jaxmc.checks.estimates import Estimate
+from jaxmc.checks.report import Report
+from jaxmc.checks.verdicts import Diagnostics, Verdict
+from jaxmc.frontend.sites import Values
 from jaxmc.model import precision
-from jaxmc.model.density import Density
 from jaxmc.model.line import Line
-from jaxmc.model.target import Target
-from jaxmc.results import assembly
-from jaxmc.results.assembly import Report
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Estimate, Weighting
+from jaxmc.results.finish import Examined, finish
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, namespace
 from jaxmc.runtime.batching import CHUNK, in_blocks, on_cores
-from jaxmc.runtime.pytrees import PyTree, Record, is_traced, length, take
+from jaxmc.runtime.pytrees import PyTree, Record, is_traced, length, on_host, take
 from jaxmc.runtime.sharding import sharded
 from jaxmc.runtime.streams import Stream
 
@@ -37,7 +35,7 @@ class Scalars(Record):
     """
 
     draws: jax.Array
-    flags: jax.Array
+    verdict: Verdict
     diagnostics: Diagnostics
     log_peak: jax.Array
     log_evidence: Estimate | None = None
@@ -52,100 +50,74 @@ def evaluate(line: Line, function: Callable[..., Any], rows: PyTree) -> Any:
     return sharded(lambda _, own: in_blocks(function, own, block), (), rows, plan.mesh)
 
 
-def as_draws(line: Line, found: Scalars, method: str) -> Draws:
+class Piece(NamedTuple):
+    values: Values
+    report: Report
+    points: jax.Array  # some of the draws
+    log_peak: jax.Array
+
+
+def as_piece(line: Line, found: Scalars) -> Piece:
     x = found.draws
-    discrete = line.target.layout.has_discrete
-    error = density_checks.coarseness(
-        assembly.strided(x, density_checks.NUM_LINES),
-        found.log_peak,
-        discrete,
-        must_vary=len(x) >= 8,
-    )
-    flags = found.flags | flags_of({Problem.ROUNDING: error > rounding.MOST_ERROR})
-    size = jnp.sum(~jnp.isnan(x)).astype(x.dtype)
     report = Report(
-        size, flags, found.diagnostics._replace(rounding_error=error), found.log_evidence
+        jnp.sum(~jnp.isnan(x)).astype(x.dtype), found.verdict, found.diagnostics, found.log_evidence
     )
-    return Draws(
-        samples=evaluate(line, line.position, x),
-        _weighting=Weighting(),
-        method=method,
-        **assembly.conclude(line.target, report),
+    points = geometry.strided(x[:, None], min(len(x), rounding.NUM_CHECKED))
+    return Piece(
+        line.target.named(evaluate(line, line.position, x)), report, points, found.log_peak
     )
 
 
 @bookkeeping("num_samples", bulk=True)
-def _joined(pieces: list[Draws], num_samples: int) -> Draws:
+def _joined(pieces: list[Piece], num_samples: int) -> Piece:
     """The figures are those of the worst piece, and the counts those of all."""
     xp = namespace(pieces)
-    samples = jax.tree.map(
-        lambda *leaves: xp.concatenate(leaves)[:num_samples], *(piece.samples for piece in pieces)
+    values = jax.tree.map(
+        lambda *each: xp.concatenate(each)[:num_samples], *(p.values for p in pieces)
     )
-    rest = (piece._replace(samples=None) for piece in pieces)
-    stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *rest)
-    worst = take(stacked, xp.argmax(stacked._flags))
-    figures = worst.diagnostics
-    if figures.num_proposals is not None:
-        figures = figures._replace(num_proposals=xp.sum(stacked.diagnostics.num_proposals))
-    return worst._replace(
-        samples=samples, ess=xp.minimum(xp.sum(stacked.ess), num_samples), diagnostics=figures
+    reports = jax.tree.map(lambda *each: xp.stack(each), *(piece.report for piece in pieces))
+    worst = take(reports, xp.argmin(reports.verdict.passed.sum(axis=1)))
+    if worst.diagnostics.num_proposals is not None:
+        worst = worst.adding({}, num_proposals=xp.sum(reports.diagnostics.num_proposals))
+    report = worst._replace(
+        ess=xp.minimum(xp.sum(reports.ess), num_samples),
+        verdict=Verdict(reports.verdict.passed.all(axis=0)),
     )
-
-
-def _checked(draws: Draws, target: Target | None) -> Draws:
-    """The comparison with float64 needs the model itself, so it lies outside the stage."""
-    if target is None or is_traced(draws):
-        return draws
-    some = jax.tree.map(lambda leaf: np.asarray(leaf)[: rounding.NUM_CHECKED], draws._latents)
-
-    def log_densities(density: Density) -> jax.Array:
-        return density.map(Density.density_of, some)
-
-    found = rounding.compare(
-        precision.reference(target), lambda: log_densities(target), log_densities
-    )
-    if found is None:
-        return draws
-    error = np.fmax(np.asarray(draws.diagnostics.rounding_error), found.error)
-    flags = np.asarray(draws._flags) | flags_of({Problem.ROUNDING: error > rounding.MOST_ERROR})
-    evidence = draws.log_evidence and draws.log_evidence._replace(
-        value=np.asarray(draws.log_evidence.value) + found.offset,
-        reliable=np.asarray(draws.log_evidence.reliable) & (flags == 0),
-    )
-    figures = draws.diagnostics._replace(rounding_error=error)
-    return draws._replace(_flags=flags, diagnostics=figures, log_evidence=evidence)
+    return pieces[0]._replace(values=values, report=report)
 
 
 def in_pieces(
-    run: Callable[[Stream, int], Draws],
+    method: str,
+    run: Callable[[Stream, int], Piece],
     stream: Stream,
+    line: Line,
     num_samples: int,
     progress: bool | None,
-    target: Target | None = None,
     cached: bool = False,
 ) -> Draws:
     """A long run is cut up, to bound its memory and to let Python show progress or see Ctrl-C.
 
     With `cached`, the pieces fit the cache, and the cores share them.
     """
+    target = line.target
     count = -(-num_samples // (CACHED_PIECE if cached else PIECE))
     size = -(-num_samples // count)
 
-    def piece(index: int) -> Draws:
-        return jax.block_until_ready(run(streams.fork(stream, index), size) if index else first)
+    def piece(index: int) -> Piece:
+        return jax.block_until_ready(run(streams.fork(stream, index), size) if index else whole)
 
     with bars.shown(progress), bars.task("drawing", count) as advance:
-        if count == 1:
-            return deliver(_checked(run(stream, num_samples), target))
-        first = run(streams.fork(stream, 0), size)  # alone, since it compiles
-        plan = first.target.plan
-        threads = cached and plan.threads and plan.mesh is None and not is_traced(first)
-        running = (on_cores if threads else map)(piece, range(count))
-        if target is not None:
+        whole = run(stream if count == 1 else streams.fork(stream, 0), size)  # alone, to compile
+        if count > 1:
+            threads = (
+                cached and target.plan.threads and target.plan.mesh is None and not is_traced(whole)
+            )
+            running = (on_cores if threads else map)(piece, range(count))
             precision.in_float64(target)  # traced while the cores draw
-        pieces = []
-        for finished in running:
-            pieces.append(finished)
-            advance(1)
-    joined = _joined([each._replace(target=None) for each in pieces], num_samples)
-    return deliver(_checked(joined._replace(target=first.target), target))
+            pieces = []
+            for finished in running:
+                pieces.append(finished)
+                advance(1)
+            whole = _joined(pieces, num_samples)
+    examined = Examined(line, whole.points, log_peak=whole.log_peak)
+    return deliver(finish(stream, method, target, whole.values, on_host(whole.report), examined))

@@ -9,13 +9,13 @@ import numpyro.distributions as dist
 from jax.sharding import Mesh
 from numpyro.distributions import constraints
 
-from jaxmc.checks.verdicts import Diagnostics
+from jaxmc.checks.estimates import Estimate
+from jaxmc.checks.verdicts import Diagnostics, Verdict
 from jaxmc.frontend import densities, supports
 from jaxmc.model import requests
 from jaxmc.model.building import from_log_density
 from jaxmc.model.line import Line
 from jaxmc.results.draws import Draws
-from jaxmc.results.estimates import Estimate
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.control import branch, driver, stage
 from jaxmc.runtime.pytrees import float_type, is_traced
@@ -45,7 +45,7 @@ def _has_inverse(distribution: dist.Distribution) -> bool:
 def _exact(draws: jax.Array, evidence: Estimate, error: Any) -> scalar.Scalars:
     zero = jnp.zeros((), draws.dtype)
     return scalar.Scalars(
-        draws, jnp.zeros((), jnp.int32), Diagnostics(cdf_error=zero + error), zero, evidence
+        draws, Verdict.of({}), Diagnostics(cdf_error=zero + error), zero, evidence
     )
 
 
@@ -103,13 +103,13 @@ def _by_rejection(
 
 
 _invert = stage("num_samples")(invert)
-_as_draws = stage("method")(scalar.as_draws)
+_as_piece = stage()(scalar.as_piece)
 
 
 @driver("num_samples")
 def _truncated(
     stream: Stream, line: Line, distribution: dist.Distribution, ends: jax.Array, num_samples: int
-) -> Draws:
+) -> scalar.Piece:
     method = _by_formula if _has_inverse(distribution) else _by_rejection
     found, served = method(streams.fork(stream, "direct"), distribution, ends, num_samples)
     # Far in a tail the CDF has no digits left and rejection no hits, but the log density is as good
@@ -117,7 +117,7 @@ def _truncated(
     scalars = branch(
         ~served, lambda: _invert(streams.fork(stream, "inversion"), line, num_samples), found
     )
-    return _as_draws(line, scalars, "truncated")
+    return _as_piece(line, scalars)
 
 
 def _ends(distribution: dist.Distribution, low: Any, high: Any) -> Any:
@@ -190,9 +190,12 @@ def truncated(
     start = (jnp if is_traced(ends) else np).clip(ends.dtype.type(0), ends[0], ends[1])
     target = from_log_density(_log_prob, start, distribution, support=interval(ends[0], ends[1]))
     stream, target, num_samples = requests.begin(key, target, num_samples, batch_size, mesh)
+    line = Line(target._replace(source=None))  # most draws never meet the density, in any precision
     return scalar.in_pieces(
-        lambda own, size: _truncated(own, Line(target), distribution, ends, size),
+        "truncated",
+        lambda own, size: _truncated(own, line, distribution, ends, size),
         stream,
+        line,
         num_samples,
         progress,
     )

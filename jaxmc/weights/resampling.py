@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.runtime import arguments, arrays, streams
-from jaxmc.runtime.arrays import bookkeeping, namespace, on_host, softmax
+from jaxmc.runtime.arrays import bookkeeping, namespace, softmax
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Array, is_traced
+from jaxmc.runtime.pytrees import Array, is_traced, on_host
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import checked, drop_nan, probabilities
 

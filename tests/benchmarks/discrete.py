@@ -11,7 +11,7 @@ from shared import clocked, least_ess, report, timed
 
 import jaxmc
 from jaxmc.kernels import gibbs
-from jaxmc.model.flat import FlatDensity
+from jaxmc.model.density import Density
 from jaxmc.runtime import streams
 
 WANTED, WARMUP = 2_000, 150
@@ -108,14 +108,12 @@ def discrete():
 def sweeps():
     """One sweep of 20 chains over a plate of assignments."""
     for size in (1_000, 10_000, 100_000):
-        density = FlatDensity.of(
-            jaxmc.from_numpyro(mixture, np.random.default_rng(0).normal(size=size))
-        )
+        density = jaxmc.from_numpyro(mixture, np.random.default_rng(0).normal(size=size))
         planning, blocks = clocked(gibbs.blocks_for, density)
 
         @jax.jit
         def sweep(density, blocks, joint, single):
-            terms = Partial(FlatDensity.terms, density, joint)
+            terms = Partial(Density.terms, density, joint)
             return gibbs.sweep(streams.fixed(), terms, blocks, jnp.zeros_like(single), single)
 
         seconds, _ = timed(sweep, density, blocks, jnp.zeros((5, 20)), jnp.zeros((size, 20)))

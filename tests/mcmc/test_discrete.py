@@ -27,11 +27,10 @@ from support import (
 )
 
 import jaxmc
-from jaxmc.graph import batching as vectorized
-from jaxmc.graph import closures, dependence
+from jaxmc.graph import batching, closures, dependence
 from jaxmc.kernels import gibbs
 from jaxmc.runtime import streams
-from jaxmc.samplers.engine import Engine
+from jaxmc.samplers import setup
 
 INDEX = np.array([3, 0, 0, 5, 2, 4])
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))
@@ -94,7 +93,7 @@ def assert_covers_what_matters(chosen):
     )
     ours, theirs = jax.jit(
         lambda x: (
-            vectorized.evaluate(graph, [x], 1, regroup=True)[0],
+            batching.evaluate(graph, [x], 1, regroup=True)[0],
             jax.vmap(composed(chosen), 1, 1)(x),
         )
     )(columns)
@@ -138,7 +137,10 @@ def coupled(through):
     ],
 )
 def test_independence_comes_from_the_program_and_not_the_plate(through, colours):
-    assert Engine.of(jaxmc.from_numpyro(coupled, through), True).blocks.num_colours == colours
+    assert (
+        setup.hamiltonian(jaxmc.from_numpyro(coupled, through), 1, False).blocks.num_colours
+        == colours
+    )
 
 
 def assert_chances(draws, chances, ess):
@@ -191,13 +193,13 @@ def test_inclusion_indicators_of_correlated_columns():
     y = rng.normal(x[:, 0] - x[:, 5])
     models = np.array(list(itertools.product([0, 1], repeat=12)))
     covariances = np.eye(25) + (x * models[:, None]) @ x.T
-    heights = (
+    log_densities = (
         -(np.linalg.slogdet(2 * np.pi * covariances)[1] + np.linalg.solve(covariances, y) @ y) / 2
     )
-    heights += stats.bernoulli.logpmf(models, 0.3).sum(1)
+    log_densities += stats.bernoulli.logpmf(models, 0.3).sum(1)
     result = jaxmc.sample(key(), jaxmc.from_numpyro(selection, x, y))
-    assert_chances(result.samples["z"], special.softmax(heights) @ models, result.ess)
-    assert_evidence(result, special.logsumexp(heights))
+    assert_chances(result.samples["z"], special.softmax(log_densities) @ models, result.ess)
+    assert_evidence(result, special.logsumexp(log_densities))
 
 
 MOVES = np.array([[0.9, 0.1], [0.2, 0.8]])
@@ -233,7 +235,7 @@ def test_a_hidden_markov_chain(infer):
     target = jaxmc.from_numpyro(hidden, y, infer)
     result = jaxmc.sample(key(), target)
     assert_chances(result.samples["z"], smoothed(y), result.ess)
-    assert infer or Engine.of(target, True).blocks.num_colours == 2
+    assert infer or setup.hamiltonian(target, 1, False).blocks.num_colours == 2
 
 
 @pytest.mark.slow
@@ -265,11 +267,13 @@ def test_a_hundred_abundances():
     y = rng.binomial(rng.poisson(5, 100), 0.7, (3, 100))
     rates, chances, totals = np.linspace(3, 12, 120), np.linspace(0.25, 0.92, 120), np.arange(50)
     seen = stats.binom.pmf(y[..., None, None], totals[:, None], chances).prod(axis=0)
-    heights = np.log(stats.poisson.pmf(totals, rates[:, None]) @ seen).sum(axis=0)
-    heights += stats.gamma.logpdf(rates, 2, scale=5)[:, None] + stats.beta.logpdf(chances, 2, 2)
+    log_densities = np.log(stats.poisson.pmf(totals, rates[:, None]) @ seen).sum(axis=0)
+    log_densities += stats.gamma.logpdf(rates, 2, scale=5)[:, None] + stats.beta.logpdf(
+        chances, 2, 2
+    )
     result = jaxmc.sample(key(), jaxmc.from_numpyro(abundance, y), 2_000)
     for name, grid, axis in (("rate", rates, 1), ("p", chances, 0)):
-        weights = special.softmax(heights).sum(axis)
+        weights = special.softmax(log_densities).sum(axis)
         mean = weights @ grid
         assert_mean(result.samples[name], mean, np.sqrt(weights @ grid**2 - mean**2), result.ess)
 
@@ -291,7 +295,7 @@ def test_a_gradient_that_is_nan_at_zero(method):
     each = grid[:, None, None] * stats.binom.pmf(y, 4, grid[:, None]) + (
         1 - grid[:, None, None]
     ) * (y == 0)
-    heights = np.log(each).sum(axis=-1)
+    log_densities = np.log(each).sum(axis=-1)
     if method == "kernel":
         mcmc = MCMC(jaxmc.HMC(occupancy), num_warmup=100, num_samples=N, progress_bar=False)
         mcmc.run(key(), y)
@@ -301,8 +305,8 @@ def test_a_gradient_that_is_nan_at_zero(method):
         result = getattr(jaxmc, method)(key(), jaxmc.from_numpyro(occupancy, y), N)
         samples, ess = result.samples, result.ess
         if method != "metropolis":
-            assert_evidence(result, special.logsumexp(heights) - 2 * np.log(300))
-    weights = special.softmax(heights).sum(axis=0)
+            assert_evidence(result, special.logsumexp(log_densities) - 2 * np.log(300))
+    weights = special.softmax(log_densities).sum(axis=0)
     assert_mean(
         samples["p"], weights @ grid, np.sqrt(weights @ grid**2 - (weights @ grid) ** 2), ess
     )
@@ -310,7 +314,7 @@ def test_a_gradient_that_is_nan_at_zero(method):
 
 
 def test_the_gradient_survives_a_zero():
-    density = Engine.of(jaxmc.from_numpyro(occupancy, np.array([0, 3])), True).density
+    density = setup.hamiltonian(jaxmc.from_numpyro(occupancy, np.array([0, 3])), 1, False).density
     summed, density = density, density._replace(summation=None)
     gradient = jax.jit(density.gradient)(np.zeros((2, 2), np.float32), np.float32([[0, 1], [1, 1]]))
     np.testing.assert_allclose(gradient, [[1, -1], [0, 1]], atol=1e-6)
@@ -329,7 +333,7 @@ def test_summed_elements_are_drawn_from_their_conditionals():
         z = numpyro.sample("z", dist.Categorical(shares).expand([2]))
         numpyro.sample("y", dist.Normal(shift + z), obs=y)
 
-    density = Engine.of(jaxmc.from_numpyro(model), True).density
+    density = setup.hamiltonian(jaxmc.from_numpyro(model), 1, False).density
     count = 20_000
     positions = np.ones((4, count), np.float32)  # at which z is impossible
 
@@ -373,7 +377,7 @@ def external(y, declared, mixing=0.0):
 def test_a_hierarchy_behind_a_callback(declared):
     y = np.random.default_rng(0).normal(1, 1.8, 50 if declared else 15)
     target = jaxmc.from_numpyro(external, y, declared)
-    assert Engine.of(target, True).blocks.num_colours == (3 if declared else 17)
+    assert setup.hamiltonian(target, 1, False).blocks.num_colours == (3 if declared else 17)
     result = jaxmc.sample(key(), target, 2_000)
     mean, sd, log_evidence = scale_posterior(np.ones_like(y), y)
     assert_mean(np.log(result.samples["tau"]), mean, sd, result.ess)

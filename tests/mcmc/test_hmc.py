@@ -26,10 +26,10 @@ from support import (
 )
 
 import jaxmc
+from jaxmc.adapt import metric
 from jaxmc.checks import chains
 from jaxmc.frontend.centring import Centring
-from jaxmc.kernels import metric
-from jaxmc.model.flat import FlatDensity
+from jaxmc.kernels.metric import Metric
 
 
 def assert_all_moments(draws, mean, sd, result):
@@ -82,8 +82,8 @@ def every_centring():
 @pytest.mark.slow
 def test_any_centring_is_a_change_of_variables(float64):
     target, rng = jaxmc.from_numpyro(every_centring), np.random.default_rng(0)
-    density = FlatDensity.of(target)
-    size = density.chart.centred.size
+    density = target.centred()
+    size = len(density.centring.prior)
     assert size == target.layout.size - 2
     density = density._replace(
         centring=Centring(np.ones(size), rng.gamma(1, size=size), rng.normal(size=size))
@@ -93,7 +93,7 @@ def test_any_centring_is_a_change_of_variables(float64):
     @jax.jit
     def both(positions):
         def point(position):
-            return density.place(position[:, None]).point[np.argsort(density.chart.order), 0]
+            return density.place(position[:, None]).point[:, 0]
 
         def known(position):
             return (
@@ -101,7 +101,7 @@ def test_any_centring_is_a_change_of_variables(float64):
                 + jnp.linalg.slogdet(jax.jacfwd(point)(position))[1]
             )
 
-        ours = density.log_density(positions), density.gradient(*density.split(positions))
+        ours = density.log_densities(positions), density.gradient(*density.split(positions))
         theirs = jax.vmap(jax.value_and_grad(known), 1, (0, 1))(positions)
         return ours, theirs, density.positions(density.place(positions))
 
@@ -275,14 +275,16 @@ def test_signs_that_can_all_flip_at_once():
         )
 
     y, grid = np.random.default_rng(0).normal(0, 1.5, 30), np.linspace(-4, 4, 4_000)
-    heights = stats.norm.logpdf(y[:, None], 0, np.hypot(grid, 0.3)).sum(0) + stats.norm.logpdf(
-        grid, 0.3
-    )
+    log_densities = stats.norm.logpdf(y[:, None], 0, np.hypot(grid, 0.3)).sum(
+        0
+    ) + stats.norm.logpdf(grid, 0.3)
     result = whatever_comes(jaxmc.sample, key(), jaxmc.from_numpyro(product, y))
     assert "unmixed" in result.attempts[0]
     if not says(result, "not mixed at site"):
         assert_chance(
-            result.check().samples["loading"] > 0, special.softmax(heights) @ (grid > 0), result.ess
+            result.check().samples["loading"] > 0,
+            special.softmax(log_densities) @ (grid > 0),
+            result.ess,
         )
 
 
@@ -383,10 +385,10 @@ def test_simulation_based_calibration():
 def test_the_metric_of_a_normal_is_exact_from_few_draws():
     rng = np.random.default_rng(0)
     direction = np.linalg.qr(rng.normal(size=(300, 2)))[0]
-    known = metric.Metric(np.ones((300, 1)), direction, np.array([[9.0], [0.1]]))
+    known = Metric(np.ones((300, 1)), direction, np.array([[9.0], [0.1]]))
     noise = rng.normal(size=(300, 400))
     draws, gradients = known.colour(noise), -known.momentum(noise)
-    found = metric.estimate(metric.Metric.unit(300, float), draws, gradients)
+    found = metric.estimate(Metric.unit(300, float), draws, gradients)
     variances = np.linalg.eigvalsh(
         np.cov(found.whiten(known.colour(np.eye(300))), bias=True) * 300
     )[1:]

@@ -7,8 +7,7 @@ import numpyro.distributions as dist
 from scipy import stats
 
 import jaxmc
-from jaxmc.model.flat import FlatDensity
-from jaxmc.samplers.engine import Engine
+from jaxmc.samplers import setup
 
 
 def counts(first, second, trials, shape):
@@ -24,8 +23,8 @@ def counts(first, second, trials, shape):
 def everything(density, positions):
     parts = density.split(positions)
     return (
-        density.log_density(positions),
-        density.moving_density(positions),
+        density.log_densities(positions),
+        density.marginal(positions),
         density.gradient(*parts),
         density.terms(*parts),
     )
@@ -40,7 +39,7 @@ def test_each_data_set_gets_its_own_constants():
         first, second = rng.integers(0, 9, (2, 3))
         trials = second + rng.integers(0, 9, 3)
         target = jaxmc.from_numpyro(counts, first, second, trials, shape)
-        density = Engine.of(target, gradients=True).density
+        density = setup.hamiltonian(target, 1, False).density
         found = everything(density, POSITIONS)
         plain = everything(density._replace(invariants=()), POSITIONS)
         for ours, theirs in zip(found, plain, strict=True):
@@ -65,10 +64,10 @@ def test_a_normaliser_that_depends_on_a_latent_stays():
         numpyro.sample("again", dist.Poisson(size), obs=y)
 
     y = np.array([0, 2, 11])
-    density = FlatDensity.of(jaxmc.from_numpyro(overdispersed, y), centred=False).with_invariants()
+    density = jaxmc.from_numpyro(overdispersed, y).with_invariants()
     free = np.float32([-1, 0, 2])
     size = np.exp(free)
     likelihoods = stats.nbinom(size, size / (size + 3)), stats.poisson(size)
     known = stats.norm.logpdf(free) + sum(each.logpmf(y[:, None]).sum(0) for each in likelihoods)
     assert density.invariants
-    np.testing.assert_allclose(jax.jit(density.log_density)(free[None]), known, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(density.log_densities)(free[None]), known, rtol=1e-5)

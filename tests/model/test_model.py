@@ -35,7 +35,7 @@ from support import (
 )
 
 import jaxmc
-from jaxmc.runtime import control
+from jaxmc.runtime import cache
 
 MU = {"mu": 0.5}
 STEPS = np.arange(12)
@@ -380,8 +380,8 @@ def test_strict_rank_promotion(sampler):
 @pytest.mark.slow
 @pytest.mark.stacks
 def test_programs_that_are_no_longer_used_are_freed(monkeypatch):
-    monkeypatch.setattr(control, "_recent", type(control._recent)())
-    monkeypatch.setattr(control, "CACHE_SIZE", 6)
+    cache.clear()
+    monkeypatch.setattr(cache, "SIZE", 6)
     client, programs, executables = jax.devices()[0].client, [], []
     for rows in range(20, 32):
         target = jaxmc.from_numpyro(model, np.ones(rows))

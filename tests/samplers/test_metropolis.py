@@ -26,10 +26,11 @@ from support import (
 
 import jaxmc
 from jaxmc.checks import chains
-from jaxmc.mcmc.walk import Sweep, Walk, advance, chain_at, discrete_blocks
+from jaxmc.kernels.transition import transition
 from jaxmc.proposals import moves
 from jaxmc.proposals.resolving import resolve_move
 from jaxmc.runtime import streams
+from jaxmc.samplers import parts, setup
 
 TABLE = np.random.default_rng(0).dirichlet(np.ones(36)).reshape(3, 12)
 
@@ -63,33 +64,24 @@ class WithoutHastings(moves.Move):
         return self.move._propose(*arguments)[0], 0.0
 
 
-def invariance_p_value(sweep):
+def invariance_p_value(move):
     """Start from exact draws, take one step, and test whether they are still exact draws."""
     target, size = jaxmc.from_numpyro(finite_space), 100_000
     row, column = np.divmod(np.random.default_rng(1).choice(36, size, p=TABLE.ravel()), 12)
 
     @jax.jit
-    def step(sweep, latents):
-        noise = sweep.noise(streams.from_key(key()), size, target.layout)
-        return jax.vmap(
-            lambda one, noise: target.latents_at(
-                advance(target, sweep, chain_at(target, one), noise)[0].point
-            )
-        )(latents, noise)
+    def step(kernel, latents):
+        before = parts.chains_at(kernel, kernel, jax.vmap(target.point_of)(latents))
+        return parts.values_of(kernel, transition(streams.from_key(key()), kernel, before)[0])
 
-    after = step(sweep, {"row": row, "column": column})
+    after = step(setup.plain_walk(target, move, size, True), {"row": row, "column": column})
     assert np.mean((after["row"] != row) | (after["column"] != column)) > 0.1
     return stats.chisquare(
         np.bincount(12 * after["row"] + after["column"], minlength=36), size * TABLE.ravel()
     ).pvalue
 
 
-SYMMETRIC = {
-    "default": lambda target: Sweep(Walk(jnp.array([[2.0]])), discrete_blocks(target), jnp.ones(2)),
-    "walk": lambda target: Sweep(
-        resolve_move(jaxmc.proposals.random_walk(scale={"row": 1, "column": 2}), target)
-    ),
-}
+SYMMETRIC = {"default": None, "walk": jaxmc.proposals.random_walk(scale={"row": 1, "column": 2})}
 ASYMMETRIC = {
     "conditional": lambda _: jaxmc.proposals.conditional(lopsided),
     "prior": jaxmc.proposals.prior,
@@ -99,7 +91,10 @@ ASYMMETRIC = {
 
 @pytest.mark.parametrize("name", SYMMETRIC)
 def test_symmetric_moves_leave_the_target_unchanged(name):
-    assert invariance_p_value(SYMMETRIC[name](jaxmc.from_numpyro(finite_space))) > LEAST_P
+    assert (
+        invariance_p_value(resolve_move(SYMMETRIC[name], jaxmc.from_numpyro(finite_space)))
+        > LEAST_P
+    )
 
 
 @pytest.mark.parametrize("name", ASYMMETRIC)
@@ -107,8 +102,8 @@ def test_symmetric_moves_leave_the_target_unchanged(name):
 def test_asymmetric_moves_do_so_only_with_the_hastings_term(name):
     target = jaxmc.from_numpyro(finite_space)
     move = resolve_move(ASYMMETRIC[name](target), target)
-    assert invariance_p_value(Sweep(move)) > LEAST_P
-    assert invariance_p_value(Sweep(WithoutHastings(move))) < 1e-12
+    assert invariance_p_value(move) > LEAST_P
+    assert invariance_p_value(WithoutHastings(move)) < 1e-12
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxmc.checks import estimates
+from jaxmc.checks.estimates import Estimate, Weighting
+from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem
 from jaxmc.model.density import Density
 from jaxmc.proposals.base import Batch, propose
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.results import estimates
-from jaxmc.results.assembly import Report
-from jaxmc.results.estimates import Estimate, Weighting
 from jaxmc.runtime.arrays import bookkeeping
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import stage

@@ -1,4 +1,4 @@
-"""What is asked of a run of chains, and whether they have mixed well enough to give it."""
+"""Whether chains have mixed well enough."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxmc.checks import chains as diagnostics
 from jaxmc.checks import verdicts
-from jaxmc.checks.verdicts import Diagnostics, Problem
+from jaxmc.checks.report import Report
+from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.frontend.sites import Layout, Values
-from jaxmc.results.assembly import Report
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.pytrees import Array, float_type
 
@@ -17,27 +17,13 @@ SHORT_CHAIN = 16  # chains shorter than this are judged by nested R-hat
 SUPERCHAINS = 8  # its groups; more test more starts, but each has fewer chains to average
 
 
-class Request(NamedTuple):
-    """What a run is to give. All of it is static."""
+class Criteria(NamedTuple):
+    """What a run of chains is held to."""
 
-    method: str
     num_chains: int
     num_rows: int  # draws kept from each chain
-    num_samples: int  # of all those, how many to return
     least_ess: float
-    num_warmup: int
-    thinning: int
-    budget: float  # evaluations; the thinning only grows if there is any
-    batch_size: int | None
-
-    @property
-    def num_starts(self) -> int:
-        nested = (
-            self.method == "hmc"
-            and self.num_rows < SHORT_CHAIN
-            and self.num_chains % SUPERCHAINS == 0
-        )
-        return SUPERCHAINS * (nested and self.num_chains > SUPERCHAINS)
+    num_starts: int = 0  # for nested R-hat, the number of groups of chains that began together
 
     @property
     def most_r_hat(self) -> float:
@@ -47,9 +33,9 @@ class Request(NamedTuple):
         return max(verdicts.most_r_hat(self.num_chains), min(1 + 6 / self.num_rows, APART))
 
 
-def mixing_report(layout: Layout, latents: Values, marks: Array, request: Request) -> Report:
+def mixing_report(layout: Layout, latents: Values, marks: Array, criteria: Criteria) -> Report:
     """R-hat and the ESS, from each site's draws along its last axis."""
-    least_ess = request.least_ess
+    least_ess = criteria.least_ess
     xp = namespace(latents, marks)
     figures = []
     sites = []
@@ -60,7 +46,9 @@ def mixing_report(layout: Layout, latents: Values, marks: Array, request: Reques
         if sum(map(len, rows)):
             series = xp.concatenate(rows, dtype=marks.dtype)
             figures.append(
-                diagnostics.examine(series, marks, request.num_chains, request.num_starts, discrete)
+                diagnostics.examine(
+                    series, marks, criteria.num_chains, criteria.num_starts, discrete
+                )
             )
     joined = (xp.concatenate(parts, dtype=float_type()) for parts in zip(*figures, strict=True))
     mixing = diagnostics.Mixing(*joined)
@@ -68,7 +56,7 @@ def mixing_report(layout: Layout, latents: Values, marks: Array, request: Reques
     ess = xp.min(xp.minimum(mixing.ess, mixing.bulk_ess))
     tail_ess = xp.min(mixing.tail_ess)
     r_hat = xp.max(mixing.r_hat)
-    unmixed = ~(r_hat <= request.most_r_hat)
+    unmixed = ~(r_hat <= criteria.most_r_hat)
     slow = ~(ess >= least_ess)
     slowest = xp.argmin(xp.where(slow, xp.minimum(mixing.ess, mixing.bulk_ess), mixing.tail_ess))
     problems = {Problem.UNMIXED: unmixed, Problem.SLOW_MIXING: slow | ~(tail_ess >= least_ess / 4)}
@@ -80,4 +68,4 @@ def mixing_report(layout: Layout, latents: Values, marks: Array, request: Reques
         _slow_site=site_of[slowest],
         _divergent_site=site_of[xp.argmax(mixing.pull)],
     )
-    return Report(ess, verdicts.flags_of(problems), found)
+    return Report(ess, Verdict.of(problems), found)

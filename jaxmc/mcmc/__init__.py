@@ -1,1 +1,0 @@
-"""The one Metropolis–Hastings engine: its accept step, moves, metric and warm-up."""

@@ -1,0 +1,44 @@
+"""Which of a density's last coordinates each of its terms depends on."""
+
+import jax
+import numpy as np
+
+from jaxmc.graph import dependence
+from jaxmc.graph.dependence import Dependence
+from jaxmc.model.density import Density
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import is_traced
+
+# A pair that is wrongly declared apart escapes each trial with a chance of 0.79.
+DECLARATION_TRIALS = 64
+
+_terms = stage()(Density.terms)
+
+
+def owners(density: Density, num_single: int) -> Dependence:
+    graph = density.terms_graph(num_single)[0]
+    data = dict(zip(graph.inputs[::-1], density.data[::-1], strict=False))
+    declared = [site.name for site in density.layout.sites if site.independent]
+    # A declaration is believed only once it has been checked, which needs the data.
+    believed = bool(declared) and not is_traced(density.data)
+    found = dependence.analyse(graph, graph.inputs[1], data, believed)
+    if believed and not _holds(density, found):
+        raise ValueError(
+            f"Site {declared[0]!r} is declared independent, but changing one of its elements "
+            "changes another row of a callback's output. Remove the declaration."
+        )
+    return found
+
+
+def _holds(density: Density, claimed: Dependence) -> bool:
+    """Change random subsets of the elements, and watch the terms that should not notice."""
+    rng = np.random.default_rng(0)
+    shape = density.layout.size, DECLARATION_TRIALS
+    old, new = rng.uniform(-0.49, 1.49, (2, *shape)).astype(density.program.dtype)
+    joint, old = np.split(old, [-len(claimed.entangled)])
+    changed = (rng.random(old.shape) < 0.3) & ~claimed.entangled[:, None]
+    new = np.where(changed, new[len(joint) :], old)
+    with jax.ensure_compile_time_eval():
+        before, after = (np.asarray(_terms(density, joint, each)) for each in (old, new))
+    noticed = np.append(changed, np.zeros_like(changed[:1]), axis=0)[claimed.owners].any(axis=1)
+    return bool(np.all(noticed | np.isclose(before, after, 1e-6, 0, equal_nan=True)))

@@ -1,0 +1,134 @@
+"""The state that `MCMC` carries, and its transitions. Each array leads with the chains."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.adapt import step_size
+from jaxmc.adapt.step_size import Adaptation
+from jaxmc.frontend.centring import Centring
+from jaxmc.kernels.metric import Metric
+from jaxmc.kernels.moves import Leapfrog
+from jaxmc.kernels.transition import Chains, Kernel, transition
+from jaxmc.model.target import Target
+from jaxmc.runtime import streams
+from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Integer, PyTree, take
+from jaxmc.samplers import parts
+
+
+class AdaptState(NamedTuple):
+    step_size: jax.Array
+    log_step: jax.Array
+    num_steps: jax.Array
+    metric: Metric
+    centring: Centring | None
+
+
+class State(NamedTuple):
+    """All that differs between chains is here, since `MCMC` reuses one compiled step for them."""
+
+    i: jax.Array
+    z: Any  # on the model's own scale
+    potential_energy: jax.Array
+    energy: jax.Array
+    num_steps: jax.Array
+    accept_prob: jax.Array
+    mean_accept_prob: jax.Array
+    diverging: jax.Array
+    num_warmup: jax.Array
+    chain: Chains
+    adapt_state: AdaptState
+    rng_key: jax.Array
+
+
+def _swap(tree: PyTree, source: int, destination: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)
+
+
+def _tuned(state: State, untuned: Kernel) -> Kernel:
+    _, log_step, *shared = take(state.adapt_state, 0)
+    return parts.Tuning(log_step, state.chain.log_steps[0], *shared).applied_to(untuned)
+
+
+def _showing(state: State, target: Target, kernel: Kernel, chains: Chains) -> State:
+    """The state at `chains`, in the model's own terms."""
+    density = kernel.density
+    potential = -chains.log_density
+    if density.centring is not None:
+        centring = Centring(*(part[:, None] for part in density.centring))
+        _, spreads = centring.standardiser(density.place(chains.position).scale)
+        potential += jnp.sum(jnp.log(spreads), axis=0)
+    steps = {"step_size": jnp.exp(chains.log_step), "log_step": chains.log_step}
+    return state._replace(
+        z=target.position(target.layout.latents_in(parts.values_of(kernel, chains))),
+        potential_energy=potential,
+        chain=_swap(chains, -1, 0),
+        adapt_state=state.adapt_state._replace(**steps),
+    )
+
+
+@stage()
+def first(
+    keys: jax.Array,
+    target: Target,
+    kernel: Kernel,
+    chains: Chains,
+    offset: Integer,
+    num_warmup: Integer,
+) -> State:
+    """With a chain for each key, from `offset` on."""
+    chains = take(chains, (..., (offset + jnp.arange(len(keys))) % len(chains.log_density)))
+    zero = jnp.zeros_like(chains.log_density)
+    count = jnp.zeros(len(keys), jnp.int32)
+    shared = parts.Tuning.of(kernel, chains)[2:]
+    shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(keys), *leaf.shape)), shared)
+    state = State(
+        i=count,
+        z=None,
+        potential_energy=zero,
+        energy=zero,
+        num_steps=count,
+        accept_prob=zero,
+        mean_accept_prob=zero,
+        diverging=count > 0,
+        num_warmup=count + num_warmup,
+        chain=chains,
+        adapt_state=AdaptState(zero, zero, *shared),
+        rng_key=keys,
+    )
+    return _showing(state, target, kernel, chains)
+
+
+@stage()
+def stepped(state: State, target: Target, untuned: Kernel) -> State:
+    kernel = _tuned(state, untuned)
+    # The key stays, and the step's number tells the streams apart.
+    stream = streams.fork(streams.from_key(state.rng_key[0]), state.i[0])
+    chains, statistics, rates = transition(stream, kernel, _swap(state.chain, 0, -1))
+    # The step sizes go on learning, since inside Gibbs the conditional moves as the others settle.
+    warming = state.i < state.num_warmup
+    gain = warming[0] * 2 / (state.i[0] + 10.0) ** 0.75
+    adaptation = Adaptation(gain, isinstance(kernel.move, Leapfrog), parts.ACCEPTANCE)
+    chains = step_size.tuned(kernel, chains, statistics, rates, adaptation)
+    count = jnp.where(warming, state.i, state.i - state.num_warmup) + 1  # afresh after warm-up
+    chance = statistics.acceptance_rate
+    return _showing(state, target, kernel, chains)._replace(
+        i=state.i + 1,
+        energy=statistics.energy,
+        num_steps=statistics.n_steps.astype(jnp.int32),
+        accept_prob=chance,
+        mean_accept_prob=state.mean_accept_prob + (chance - state.mean_accept_prob) / count,
+        diverging=statistics.diverging > 0,
+    )
+
+
+@stage()
+def refreshed(state: State, target: Target, untuned: Kernel) -> State:
+    kernel = _tuned(state, untuned)
+    found = parts.chains_at(untuned, kernel, jax.vmap(target.unconstrained.unconstrain)(state.z))
+    chains = _swap(state.chain, 0, -1)._replace(
+        position=found.position, log_density=found.log_density
+    )
+    return _showing(state, target, kernel, chains)._replace(z=state.z)

@@ -1,0 +1,51 @@
+"""The one cache: of compiled stages, traced graphs and whatever else is costly to make again."""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+# Entries, of a few megabytes at most. A first fit makes about 20, and new shapes of data 12.
+SIZE = 384
+
+_recent: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+def cached(key: Hashable, make: Callable[[], T]) -> T:
+    """The value for `key`, which stays for as long as it is in recent use."""
+    with _lock:
+        if key in _recent:
+            _recent.move_to_end(key)
+            return _recent[key]
+    value = make()  # outside the lock, since it may wait for another thread that is tracing
+    with _lock:
+        value = _recent.setdefault(key, value)
+        if len(_recent) > SIZE:
+            _recent.popitem(last=False)
+    return value
+
+
+def memoised(function: F) -> F:
+    """For a function of hashable, positional arguments."""
+
+    @functools.wraps(function)
+    def run(*args: Hashable) -> Any:
+        return cached((function, *args), lambda: function(*args))
+
+    return cast(F, run)
+
+
+def is_first(*key: Hashable) -> bool:
+    """True only once for a key, until it has fallen out of use."""
+    token = object()
+    return cached(key, lambda: token) is token
+
+
+def clear() -> None:
+    with _lock:
+        _recent.clear()

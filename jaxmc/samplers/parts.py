@@ -1,0 +1,85 @@
+"""Chains as a state that others carry: the public steps, and the kernels for NumPyro."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.adapt import lockstep, warmup
+from jaxmc.frontend.centring import Centring
+from jaxmc.frontend.sites import Values
+from jaxmc.kernels.metric import Metric
+from jaxmc.kernels.moves import Leapfrog
+from jaxmc.kernels.transition import Chains, Kernel
+from jaxmc.model.density import Density
+from jaxmc.proposals.student import StudentMixture
+from jaxmc.runtime import streams
+from jaxmc.runtime.control import driver
+from jaxmc.runtime.pytrees import Array
+from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import setup
+from jaxmc.weights.arithmetic import drop_nan
+
+ACCEPTANCE = 0.9  # above the first aim of `hmc`, since a run that diverges is not repeated
+
+
+class Tuning(NamedTuple):
+    """What warm-up has learnt."""
+
+    log_step: Array
+    log_steps: Array  # of the single elements
+    num_steps: Array  # of a trajectory, on average
+    metric: Metric
+    centring: Centring | None
+
+    @classmethod
+    def of(cls, kernel: Kernel, chains: Chains) -> "Tuning":
+        """That of the first chain."""
+        num_steps = getattr(kernel.move, "num_steps", 0 * chains.log_step[0])
+        return cls(
+            chains.log_step[0],
+            chains.log_steps[:, 0],
+            num_steps,
+            kernel.metric,
+            kernel.density.centring,
+        )
+
+    def applied_to(self, kernel: Kernel) -> Kernel:
+        move = Leapfrog(self.num_steps) if isinstance(kernel.move, Leapfrog) else kernel.move
+        return kernel._replace(
+            density=kernel.density._replace(centring=self.centring), move=move, metric=self.metric
+        )
+
+
+def chains_at(untuned: Kernel, kernel: Kernel, points: Array) -> Chains:
+    """In the centring of `kernel`, for points in the model's own, which `untuned` has."""
+    positions = kernel.density.positions(untuned.density.place(points.T))
+    return lockstep.chains_at(kernel, positions, drop_nan(kernel.density.log_densities(positions)))
+
+
+def values_of(kernel: Kernel, chains: Chains) -> Values:
+    """With the chains along the first axis."""
+    values, _, _ = kernel.density.draws(chains.position)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), values)
+
+
+@driver("count", "num_steps")
+def warmed_up(
+    stream: Stream,
+    target: Density,
+    kernel: Kernel,
+    origin: Array | StudentMixture | None,
+    fitted: StudentMixture | None,
+    count: int,
+    num_steps: int,
+) -> tuple[Kernel, Chains]:
+    kernel = setup.shaped_like(kernel, fitted)
+    with np.errstate(all="ignore"):
+        chains = setup.first_chains(streams.fork(stream, "starts"), target, kernel, count, origin)
+        if not num_steps:
+            return kernel, chains
+        steps = num_steps * (chains.log_density > -np.inf).all()
+        own = streams.fork(stream, "warm-up")
+        warm = warmup.warm_up(own, kernel, chains, steps, ACCEPTANCE, shared=fitted is not None)
+    return warm.kernel, warm.chains
