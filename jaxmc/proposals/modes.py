@@ -104,7 +104,7 @@ def _close_round(
     return _Search(modes._replace(mixture=mixture), shape, extras, progress)
 
 
-def rehearse(target: Density) -> None:
+def compile_runs(target: Density) -> None:
     """Compile the runs, which take longest, without evaluating anything."""
     if target.program.differentiable:
         shape = _begin(Geometry.of(target.layout), False).shape

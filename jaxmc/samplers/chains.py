@@ -29,7 +29,7 @@ from jaxmc.runtime.arrays import cast_like, count_up, namespace
 from jaxmc.runtime.control import driver, repeat
 from jaxmc.runtime.pytrees import Array, Integer, Record
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import bridging, setup
+from jaxmc.samplers import bridging, precompile, setup
 
 ACCEPTANCES = (0.87, 0.96, 0.99)  # the aim of the step size, after each run that diverged
 # Of the transitions. A region that the chains cannot enter shows about as often as it is due.
@@ -278,7 +278,7 @@ def run_chains(
         run = _plan(run, old, index, request)
         return run if old.report is None else cast_like(run, old)
 
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), precompile.for_chains(stream, target, kernel):
         own = streams.fork(stream, "starts")
         chains = setup.first_chains(own, target, kernel, num_starts or count, origin)
         chains = jax.tree.map(lambda leaf: leaf[..., np.arange(count) % leaf.shape[-1]], chains)

@@ -7,6 +7,7 @@ from jaxmc.proposals.fitting import Fit, fit_mixture, strengthen
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import precompile
 
 # Weights from one fit lose to chains about here, and a dense fit takes seconds beyond the second.
 SMALL = 16
@@ -24,7 +25,8 @@ def suits_chains(target: Target) -> bool:
 
 def fit(stream: Stream, target: Target) -> Fit:
     """It is called outside each sampler's driver, so that under `vmap` they share its program."""
-    return fit_mixture(streams.fork(stream, "fit"), target)
+    with precompile.for_fit(stream, target):
+        return fit_mixture(streams.fork(stream, "fit"), target)
 
 
 def reference(stream: Stream, target: Target, given: Proposal | None) -> StudentMixture:

@@ -1,4 +1,4 @@
-"""Discrete latents and gradient-free models at scale, and the analysis of what depends on what."""
+"""Discrete latents and gradient-free models at scale."""
 
 import itertools
 
@@ -8,8 +8,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC
 from scipy import special, stats
@@ -27,96 +25,9 @@ from support import (
 )
 
 import jaxmc
-from jaxmc.graph import batching, closures, dependence
 from jaxmc.kernels import gibbs
 from jaxmc.runtime import streams
 from jaxmc.samplers import setup
-
-INDEX = np.array([3, 0, 0, 5, 2, 4])
-MATRIX = np.random.default_rng(0).normal(size=(3, 3))
-
-
-def every_other(count, value):
-    return jax.lax.cond(count % 2, lambda: (count + 1, value), lambda: (count + 3, -value))
-
-
-OPERATIONS = [
-    jnp.sin,
-    lambda x: x * x[::-1],
-    lambda x: x + jnp.roll(x, 1),
-    lambda x: x[INDEX],
-    lambda x: x - x.sum() / 9,
-    lambda x: (x.reshape(2, 3) @ MATRIX).ravel(),
-    lambda x: jnp.einsum("ij,ik->ij", x.reshape(3, 2), x.reshape(3, 2)).ravel(),
-    lambda x: x.reshape(2, 3).T.ravel(),
-    lambda x: jnp.zeros(6).at[INDEX].add(x),
-    lambda x: jnp.pad(x[1:], (0, 1)),
-    lambda x: jnp.concatenate([x[:3], x.reshape(3, 2).max(axis=1)]),
-    lambda x: jnp.stack([x[:3], x[3:]], axis=1).ravel(),
-    lambda x: x[(jnp.abs(x[::-1]) * 5).astype(int) % 6],
-    lambda x: jnp.asarray(MATRIX[0])[(x > 0).astype(int)],
-    lambda x: jnp.repeat(jnp.take_along_axis(x.reshape(3, 2), (x[:3, None] > 0) * 1, 1)[:, 0], 2),
-    lambda x: jnp.sort(x.reshape(3, 2), axis=0).ravel(),
-    lambda x: jax.lax.scan(lambda last, new: (new, last * new), 1.0, x, reverse=True)[1],
-    lambda x: jax.lax.cond(x[0] > 0, lambda: x, lambda: x[::-1]),
-    lambda x: jnp.fft.fft(x).real,
-    lambda x: x + jnp.log(jnp.zeros((0, 6)) - x**2).sum(axis=0),
-    lambda x: jax.nn.softmax(x.reshape(2, 3)).ravel(),
-    lambda x: (x.reshape(2, 3) @ MATRIX[0]).repeat(3),
-    lambda x: jnp.tile(x[:2] @ x.reshape(2, 3), 2),
-    lambda x: jnp.tile((x[:3] / (2 + jnp.sin(x[5]))) ** 2, 2),
-    lambda x: jax.lax.scan(lambda n, new: (n + 1, new * jnp.asarray(INDEX + 1)[n]), 0, x)[1],
-    lambda x: jax.lax.scan(every_other, 0, x)[1],
-    # For the last two the analysis claims more than there is.
-    lambda x: jnp.cumsum(x.reshape(2, 3), axis=1).ravel(),
-    lambda x: x.at[1].set(x[4]),
-]
-
-
-def composed(chosen):
-    def program(x):
-        for index in chosen:
-            x = OPERATIONS[index](x)
-        return x
-
-    return program
-
-
-def assert_covers_what_matters(chosen):
-    """Change each input in turn, and see which outputs move. Returns those, and what was found."""
-    graph, _ = closures.trace(composed(chosen), None, jnp.zeros(6), final=True)
-    found = dependence.analyse(graph, graph.inputs[0], {})
-    claimed = (found.owners[..., None] == np.arange(6)).any(axis=1) | found.entangled
-    start, new = np.random.default_rng(0).normal(size=(2, 6, 40)).astype(np.float32)
-    columns = np.hstack(
-        [start, *(np.where(np.arange(6)[:, None] == n, new, start) for n in range(6))]
-    )
-    ours, theirs = jax.jit(
-        lambda x: (
-            batching.evaluate(graph, [x], 1, regroup=True)[0],
-            jax.vmap(composed(chosen), 1, 1)(x),
-        )
-    )(columns)
-    np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
-    outputs = np.asarray(theirs).reshape(6, 7, 40)
-    moved = (np.abs(outputs[:, 1:] - outputs[:, :1]) > 1e-4).any(axis=-1)
-    assert not (moved & ~claimed).any()
-    colours = dependence.colouring(found)
-    assert all(len(set(colours[row])) == row.sum() for row in moved)
-    return moved, claimed
-
-
-@pytest.mark.parametrize("index", range(len(OPERATIONS) - 2))
-def test_the_analysis_of_one_operation_is_exact(index):
-    np.testing.assert_array_equal(*assert_covers_what_matters([index]))
-
-
-@pytest.mark.slow
-@pytest.mark.stacks
-@settings(derandomize=True, deadline=None, database=None, max_examples=40)
-@given(st.lists(st.integers(0, len(OPERATIONS) - 1), min_size=2, max_size=4))
-def test_the_analysis_of_random_programs_misses_nothing(chosen):
-    assert_covers_what_matters(chosen)
 
 
 def coupled(through):

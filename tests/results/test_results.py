@@ -7,6 +7,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import arviz as az
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -32,6 +33,8 @@ from support import (
 
 import jaxmc
 from jaxmc.analysis import influence
+from jaxmc.checks.verdicts import Problem, Verdict
+from jaxmc.runtime.pytrees import take
 
 SAMPLERS = [
     jaxmc.sir,
@@ -301,3 +304,12 @@ def test_a_notebook_shows_the_printed_figures_as_a_table():
     page = ElementTree.fromstring(f"<body>{result._repr_html_()}</body>")
     cells = [cell.text for cell in page.findall("table/tbody/tr/td")]
     assert cells == str(result).splitlines()[2].split() and page[-1].text == "reliable"
+
+
+def test_a_verdict_holds_every_problem_under_jit_and_vmap():
+    def verdict(number):
+        return Verdict.of({problem: number == n for n, problem in enumerate(Problem)})
+
+    batch = jax.jit(jax.vmap(verdict))(np.arange(len(Problem) + 1))
+    assert [take(batch, n).problems for n in range(len(Problem) + 1)] == [*Problem, Problem(0)]
+    assert batch.sound.tolist() == [False] * len(Problem) + [True]
