@@ -18,6 +18,7 @@ nav:
   - models.md
   - from-nuts.md
   - proposals.md
+  - custom.md
   - diagnostics.md
   - estimates.md
   - arviz.md

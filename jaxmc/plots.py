@@ -20,6 +20,7 @@ from jaxmc.proposals.resolving import resolve
 from jaxmc.results.base import Result, checked_result
 from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime import arguments, streams
+from jaxmc.runtime.pytrees import Array
 from jaxmc.univariate import tangents
 from jaxmc.weights.pareto import fit_tail, tail_length
 
@@ -32,7 +33,7 @@ def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _log_proposal(proposal: Any, line: Line, grid: jax.Array) -> jax.Array:
+def _log_proposal(proposal: Any, line: Line, grid: Array) -> Array:
     target = line.target
     shape = line.target.layout.sites[0].shape
     resolved = resolve(proposal, target)

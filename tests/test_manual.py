@@ -124,7 +124,7 @@ def test_each_docstring_has_an_example_that_runs(name, scratch):
     assert attempted and not failed
 
 
-SLOW_PAGES = "batching", "tutorial"
+SLOW_PAGES = "batching", "custom", "tutorial"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -77,15 +77,15 @@ def _rows(
     stream: Stream,
     kernel: Kernel,
     adaptation: Adaptation,
-    counts: jax.Array,
-    group: jax.Array,
+    counts: Array,
+    group: Array,
     chains: Chains,
-) -> tuple[Chains, jax.Array, jax.Array]:
+) -> tuple[Chains, Array, Array]:
     first, num_rows, thinning = counts
     begin, end = first * thinning, (first + num_rows) * thinning
     size, width = chains.position.shape
 
-    def one(step: jax.Array, state: tuple[Any, ...], noise: Noise | None = None) -> tuple[Any, ...]:
+    def one(step: Array, state: tuple[Any, ...], noise: Noise | None = None) -> tuple[Any, ...]:
         chains, kept, table = state
         own = kernel
         if isinstance(kernel.move, Leapfrog):
@@ -104,14 +104,14 @@ def _rows(
     if kernel.move is None or isinstance(kernel.move, Leapfrog) or span < 2:
         return jax.lax.fori_loop(begin, end, one, state)
 
-    def stretch(index: jax.Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def stretch(index: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         noise = Noise.of(streams.fork(stream, "noise", index, group), kernel, span * width)
         noise = jax.tree.map(
             lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], span, width), -2, 0), noise
         )
-        ends = jnp.clip((index + jnp.arange(2, dtype=index.dtype)) * span, begin, end)
+        low, high = jnp.clip((index + jnp.arange(2, dtype=index.dtype)) * span, begin, end)
         return jax.lax.fori_loop(
-            *ends, lambda n, old: one(n, old, take(noise, n - index * span)), state
+            low, high, lambda n, old: one(n, old, take(noise, n - index * span)), state
         )
 
     return jax.lax.fori_loop(begin // span, -(-end // span), stretch, state)
@@ -137,11 +137,11 @@ def advance(
     return map_groups(function, chains, kernel.width, kernel.density.plan)
 
 
-def _ignoring_index(method: Any, density: Density, _: Integer, positions: jax.Array) -> PyTree:
+def _ignoring_index(method: Any, density: Density, _: Integer, positions: Array) -> PyTree:
     return method(density, positions)
 
 
-def _gradient(density: Density, positions: jax.Array) -> jax.Array:
+def _gradient(density: Density, positions: Array) -> Array:
     return density.gradient(*density.split(positions))
 
 

@@ -5,7 +5,6 @@ at which a move is accepted as often as is best for it.
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,16 +35,14 @@ def first_log_step(kernel: Kernel) -> float:
     return math.log(size**-0.25 if isinstance(kernel.move, Leapfrog) else 2.38 / size**0.5)
 
 
-def steered(log_step: Array, acceptance: Array, aim: Scalar, adaptation: Adaptation) -> jax.Array:
+def steered(log_step: Array, acceptance: Array, aim: Scalar, adaptation: Adaptation) -> Array:
     """`acceptance` has the chains along its last axis."""
     error = acceptance - aim
     error += adaptation.pooled * (jnp.mean(error, axis=-1, keepdims=True) - error)
     return (log_step + adaptation.gain * error).astype(log_step.dtype)
 
 
-def of_elements(
-    log_steps: Array, rates: Array, kernel: Kernel, adaptation: Adaptation
-) -> jax.Array:
+def of_elements(log_steps: Array, rates: Array, kernel: Kernel, adaptation: Adaptation) -> Array:
     assert kernel.blocks is not None
     moved = steered(log_steps, rates, ELEMENT_ACCEPTANCE, adaptation)
     return jnp.where(kernel.blocks.whole[:, None], moved.clip(LEAST_LOG_STEP, MOST_LOG_STEP), moved)

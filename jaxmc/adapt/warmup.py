@@ -14,9 +14,9 @@ from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.moves import Leapfrog, Supplied
 from jaxmc.kernels.transition import Chains, Kernel, Statistics
 from jaxmc.runtime import streams
-from jaxmc.runtime.arrays import cast_like, choose, namespace
+from jaxmc.runtime.arrays import cast_like, namespace
 from jaxmc.runtime.control import repeat
-from jaxmc.runtime.pytrees import Array, Flag, Integer, Record, Scalar, on_host
+from jaxmc.runtime.pytrees import Array, Flag, Integer, Record, Scalar, on_host, select
 from jaxmc.runtime.streams import Stream
 from jaxmc.search.starts import donors
 from jaxmc.weights.arithmetic import drop_nan
@@ -196,7 +196,7 @@ def _learn(warm: Warm, rows: Array, table: Array, thinning: Integer, together: A
         shared=warm.shared + 1,
         passed=warm.passed + (settled | ~late),
     )
-    return new if xp is np else choose(together, new, apart())
+    return new if xp is np else select(together, new, apart())
 
 
 class _Schedule(NamedTuple):
@@ -270,7 +270,7 @@ def warm_up(
             new = _learn(new, rows[:ROWS], table[:ROWS], thinning, together)
         # Windows that are repeated must leave room for the rest.
         passed = xp.where(spent > budget, final, xp.maximum(new.passed, index + 1 - MOST_REPEATS))
-        return cast_like(choose(last, ended, new._replace(passed=passed)), old)
+        return cast_like(select(last, ended, new._replace(passed=passed)), old)
 
     start = Warm(
         kernel=kernel,

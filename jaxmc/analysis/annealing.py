@@ -6,7 +6,7 @@ their log weights take the place of the log ratios in a bridge. Their variance f
 """
 
 import math
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,12 @@ from jax.tree_util import Partial
 
 from jaxmc.adapt import lockstep, step_size
 from jaxmc.adapt.step_size import Adaptation, first_log_step
-from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.moves import Leapfrog
-from jaxmc.kernels.tempering import Tempering
+from jaxmc.kernels.tempering import Tempering, tempered
 from jaxmc.kernels.transition import Chains, Kernel, transition
-from jaxmc.model.density import Density
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import map_groups
-from jaxmc.runtime.pytrees import Array, Record
+from jaxmc.runtime.pytrees import Array
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers.bridging import Normal
 from jaxmc.weights.arithmetic import drop_nan
@@ -33,32 +31,9 @@ MOST_LEAPS = 64  # beyond which the cost would be better spent on more temperatu
 TUNING_STEPS = 6  # in each of two rounds
 
 
-class _Whitened(Record):
-    """What trajectories use of a density, on the noise from which `normal` makes its draws."""
-
-    density: Density
-    normal: Normal
-    unread: Array  # a column of values for the discrete elements, which are summed out
-    summation: None = None
-
-    def _discrete(self, noise: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(self.unread, (len(self.unread), noise.shape[1]))
-
-    def marginal(self, noise: jax.Array) -> jax.Array:
-        positions = jnp.concatenate([self.normal.draws(noise), self._discrete(noise)])
-        return self.density.marginal(positions) - self.normal.log_density_from(0 * noise)
-
-    def gradient(self, noise: jax.Array, _: jax.Array) -> jax.Array:
-        continuous, pull_back = jax.vjp(self.normal.draws, noise)
-        return pull_back(self.density.gradient(continuous, self._discrete(noise)))[0]
-
-
-def _log_base(noise: jax.Array) -> jax.Array:
-    return -jnp.sum(noise**2, axis=0) / 2
-
-
 class Path(NamedTuple):
-    kernel: Kernel
+    kernel: Kernel  # with the normal's covariance for its metric
+    normal: Normal
     log_step: float
 
     @property
@@ -67,53 +42,60 @@ class Path(NamedTuple):
 
 
 def _walk(
-    stream: Stream, kernel: Kernel, settings: jax.Array, group: jax.Array, noise: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    stream: Stream, kernel: Kernel, normal: Normal, settings: Array, group: Array, positions: Array
+) -> tuple[Array, Array]:
     """The mean log ratio along the way from one power to another, and the last log step."""
     start, stop, num_steps, log_step, gain = settings
 
-    def log_ratio(chains: Chains) -> jax.Array:
+    def at(power: Array) -> Kernel:
+        return kernel._replace(tempering=Tempering(Partial(Normal.log_density, normal), power))
+
+    def log_ratio(chains: Chains) -> Array:
         assert chains.ends is not None
         return drop_nan(chains.ends[1] - chains.ends[0])
 
-    def move(index: jax.Array, state: tuple[Chains, jax.Array]) -> tuple[Chains, jax.Array]:
+    def move(index: Array, state: tuple[Chains, Array]) -> tuple[Chains, Array]:
         chains, total = state
-        tempering = Tempering(Partial(_log_base), start + (stop - start) * index / num_steps)
-        own = kernel._replace(tempering=tempering)
-        chains = chains._replace(log_density=drop_nan(tempering.mixed(*chains.ends)))
-        chains, statistics, _ = transition(streams.fork(stream, index), own, chains, group)
-        chains = step_size.tuned(own, chains, statistics, None, Adaptation(gain, 1.0, ACCEPTANCE))
+        power = start + (stop - start) * index / num_steps
+        assert chains.ends is not None
+        chains = chains._replace(log_density=drop_nan(tempered(power, *chains.ends)))
+        chains, statistics, _ = transition(streams.fork(stream, index), at(power), chains, group)
+        chains = step_size.tuned(
+            kernel, chains, statistics, None, Adaptation(gain, 1.0, ACCEPTANCE)
+        )
         return chains, total + (log_ratio(chains) - first)
 
-    chains = lockstep.chains_at(kernel, noise, jnp.zeros_like(noise[0]))
-    chains = kernel._replace(tempering=Tempering(Partial(_log_base), start)).at(
-        chains, noise, summed=True
+    chains = lockstep.chains_at(kernel, positions, positions[0])
+    chains = at(start).at(
+        chains._replace(log_step=log_step + 0 * chains.log_step), positions, summed=True
     )
     first = log_ratio(chains)
-    state = chains._replace(log_step=log_step + 0 * chains.log_step), jnp.zeros_like(first)
-    chains, total = jax.lax.fori_loop(1, num_steps.astype(int), move, state)
+    chains, total = jax.lax.fori_loop(
+        1, num_steps.astype(int), move, (chains, jnp.zeros_like(first))
+    )
     return drop_nan(first + total / num_steps), chains.log_step
 
 
 def walk(
-    stream: Stream, path: Path, noise: Array, ends: tuple[int, int], num_steps: int, gain: float = 0
-) -> tuple[np.ndarray, np.ndarray]:
-    kernel = path.kernel._replace(move=Leapfrog(np.asarray(path.num_leaps, noise.dtype)))
-    settings = np.array([*ends, num_steps, path.log_step, gain], noise.dtype)
-    plan = cast(_Whitened, kernel.density).density.plan
-    return map_groups(Partial(_walk, stream, kernel, settings), noise, kernel.width, plan)
+    stream: Stream,
+    path: Path,
+    positions: Array,
+    ends: tuple[int, int],
+    num_steps: int,
+    gain: float = 0,
+) -> tuple[Array, Array]:
+    kernel = path.kernel._replace(move=Leapfrog(np.asarray(path.num_leaps, positions.dtype)))
+    settings = np.array([*ends, num_steps, path.log_step, gain], positions.dtype)
+    function = Partial(_walk, stream, kernel, path.normal, settings)
+    return map_groups(function, positions, kernel.width, kernel.density.plan)
 
 
 def tuned_path(stream: Stream, kernel: Kernel, normal: Normal, draws: Array) -> Path:
-    """With a step that suits the posterior's own `draws`."""
-    size = kernel.size
-    whitened: Any = _Whitened(kernel.density, normal, draws[size:, :1])
-    unit = Metric.unit(size, draws.dtype, rank=0)
-    path = Path(Kernel(whitened, kernel.move, None, unit, kernel.width), first_log_step(kernel))
+    """With a step that suits the posterior's own `draws`. Discrete elements stay summed out."""
+    path = Path(kernel._replace(metric=normal.metric, blocks=None), normal, first_log_step(kernel))
     for index in range(2):
-        own = streams.fork(stream, index)
         _, log_steps = walk(
-            own, path, normal.noise(draws[:size]), (1, 1), TUNING_STEPS + 1, gain=1.0
+            streams.fork(stream, index), path, draws, (1, 1), TUNING_STEPS + 1, gain=1.0
         )
         path = path._replace(log_step=float(log_steps.mean()))
     return path

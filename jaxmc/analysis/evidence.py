@@ -17,7 +17,7 @@ from jaxmc.model import requests
 from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import Target
 from jaxmc.results.base import Result, checked_result
-from jaxmc.runtime import arguments, arrays, streams
+from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.errors import warn
 from jaxmc.runtime.pytrees import Array, is_traced, on_host
@@ -80,12 +80,12 @@ def _annealed(stream: Stream, draws: Recentred, found: Estimate) -> Estimate:
     normal = bridging.Normal.fit(kernel.metric, fitted[:size])
     some = fitted[:, bridging.thinned(fitted.shape[1], num_chains, 2 * kernel.width)]
     path = annealing.tuned_path(streams.fork(stream, "path"), kernel, normal, some)
-    ours = normal.noise(judged[:size, bridging.thinned(judged.shape[1], num_chains, NUM_WALKERS)])
+    ours = judged[:, bridging.thinned(judged.shape[1], num_chains, NUM_WALKERS)]
     for num_steps in ANNEALING_STEPS:
         if _is_sharp(found) or 2 * ours.shape[1] * num_steps * path.num_leaps > MOST_GRADIENTS:
             break
         down, up, start = streams.forks(streams.fork(stream, num_steps), 3)
-        theirs = arrays.normal(start, ours.shape)
+        theirs = np.concatenate([normal.draws(start, ours.shape[1]), ours[size:]])
         found = bridging.estimate(
             annealing.walk(down, path, ours, (1, 0), num_steps)[0],
             annealing.walk(up, path, theirs, (0, 1), num_steps)[0],

@@ -18,6 +18,7 @@ from jaxmc.model.target import Target
 from jaxmc.results.delivery import deliver, stream_of
 from jaxmc.results.draws import Draws
 from jaxmc.results.finish import Examined, finish
+from jaxmc.runtime.pytrees import Array
 from jaxmc.samplers import bridging
 from jaxmc.samplers.chains import MOST_DIVERGENT
 
@@ -36,7 +37,7 @@ def _interleaved(by_chain: Any) -> np.ndarray:
     return array.reshape(-1, *array.shape[2:])
 
 
-def _replayed(target: Target, latents: Values) -> tuple[Values, jax.Array, jax.Array]:
+def _replayed(target: Target, latents: Values) -> tuple[Values, Array, Array]:
     values = target.program.outputs(latents, target.data)
     return values, target.density_of(latents), target.point_of(latents)
 

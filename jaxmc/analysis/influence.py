@@ -18,10 +18,19 @@ from jaxmc.model.observations import unknowns
 from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import Target
 from jaxmc.results.base import Result, checked_probabilities, checked_result
+from jaxmc.runtime.arrays import put
 from jaxmc.runtime.batching import in_blocks
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.errors import warn
-from jaxmc.runtime.pytrees import Record, as_columns, from_columns, is_traced, row_shapes, static
+from jaxmc.runtime.pytrees import (
+    Array,
+    Record,
+    as_columns,
+    from_columns,
+    is_traced,
+    row_shapes,
+    static,
+)
 from jaxmc.weights.arithmetic import drop_nan, finite_only, normalize
 from jaxmc.weights.pareto import is_heavy, smooth
 
@@ -51,11 +60,11 @@ class LeaveOneOut(Record):
 
     mean: Estimate
     quantiles: Any
-    shift: jax.Array
-    pareto_k: jax.Array
-    ess: jax.Array
-    reliable: jax.Array
-    probabilities: jax.Array
+    shift: Array
+    pareto_k: Array
+    ess: Array
+    reliable: Array
+    probabilities: Array
 
 
 class _Pointwise(Record):
@@ -63,12 +72,12 @@ class _Pointwise(Record):
     function: Closure | None  # the user's, in place of a site
     site: str | None = static()
 
-    def __call__(self, latents: Values) -> jax.Array:
+    def __call__(self, latents: Values) -> Array:
         if self.function is None:
             return self.target.program.pointwise(latents, self.target.data)[self.site].ravel()
         return jnp.ravel(self.function(self.target.position(latents)))
 
-    def log_density(self, latents: Values) -> jax.Array:
+    def log_density(self, latents: Values) -> Array:
         if self.function is not None:
             return self.target.density_of(latents)
         terms = self.target.program.pointwise(latents, self.target.data)
@@ -76,18 +85,16 @@ class _Pointwise(Record):
 
 
 @stage("count")
-def _widest_gaps(
-    pointwise: _Pointwise, draws: Values, log_weights: jax.Array, count: int
-) -> jax.Array:
+def _widest_gaps(pointwise: _Pointwise, draws: Values, log_weights: Array, count: int) -> Array:
     """For each observation, the largest log weight of a neighbour that it alone rules out."""
 
-    def one(pair: tuple[Values, Values]) -> tuple[jax.Array, jax.Array]:
+    def one(pair: tuple[Values, Values]) -> tuple[Array, Array]:
         before, after = map(pointwise, pair)
         changes = after - before
         rest = pointwise.log_density(pair[1]) - pointwise.log_density(pair[0]) - jnp.sum(changes)
         worst = jnp.argmin(changes)
         # Where a term is -inf, the change in the prior cannot be had by subtraction.
-        without = jnp.nan_to_num(rest) + jnp.sum(changes.at[worst].set(0))
+        without = jnp.nan_to_num(rest) + jnp.sum(put(changes, worst, 0))
         return worst, jnp.where(without > -MARGIN, drop_nan(-after[worst]), -jnp.inf)
 
     pairs = draws, neighbours(pointwise.target, draws)
@@ -99,17 +106,17 @@ def _widest_gaps(
 class _Table(Record):
     """The draws, in an order in which consecutive batches are nearly independent."""
 
-    mean: jax.Array
-    unit: jax.Array  # the standard deviation, or 0 for a constant
-    standardised: jax.Array  # (batch, draw, element)
-    log_weights: jax.Array  # raw, and -inf for padding
-    rows: jax.Array
-    ranked: jax.Array  # for each element, the draws from least to greatest, in batches
-    columns: jax.Array
+    mean: Array
+    unit: Array  # the standard deviation, or 0 for a constant
+    standardised: Array  # (batch, draw, element)
+    log_weights: Array  # raw, and -inf for padding
+    rows: Array
+    ranked: Array  # for each element, the draws from least to greatest, in batches
+    columns: Array
 
 
 @stage()
-def _tabulate(latents: Values, log_weights: jax.Array, order: jax.Array) -> _Table:
+def _tabulate(latents: Values, log_weights: Array, order: Array) -> _Table:
     size = len(order)
     count = min(NUM_BATCHES, size)
     width = -(-size // count)
@@ -128,11 +135,11 @@ def _tabulate(latents: Values, log_weights: jax.Array, order: jax.Array) -> _Tab
     return _Table(mean, unit, standardised, log_weights, rows, ranked, columns.T)
 
 
-def _quantiles(table: _Table, weights: jax.Array, probabilities: jax.Array) -> jax.Array:
+def _quantiles(table: _Table, weights: Array, probabilities: Array) -> Array:
     """`weights` has a column for each observation. The batch is found first, and then the draw."""
     each = jnp.arange(weights.shape[1])
 
-    def one(element: tuple[jax.Array, jax.Array]) -> jax.Array:
+    def one(element: tuple[Array, Array]) -> Array:
         ranked, values = element
         sums = jax.lax.fori_loop(
             0,
@@ -155,7 +162,7 @@ def _quantiles(table: _Table, weights: jax.Array, probabilities: jax.Array) -> j
     return jax.lax.map(one, (table.ranked, table.columns)).T
 
 
-def _figures(table: _Table, probabilities: jax.Array, terms: jax.Array) -> tuple[jax.Array, ...]:
+def _figures(table: _Table, probabilities: Array, terms: Array) -> tuple[Array, ...]:
     """For a few observations, whose log likelihoods are the rows of `terms`."""
     raw = finite_only(table.log_weights - terms)
     log_weights, k = jax.vmap(smooth)(raw)
@@ -188,12 +195,12 @@ def _without(
     pointwise: _Pointwise,
     draws: Values,
     table: _Table,
-    probabilities: jax.Array,
+    probabilities: Array,
     blocks: np.ndarray,
-) -> tuple[jax.Array, ...]:
+) -> tuple[Array, ...]:
     """`blocks` numbers the observations: those for one pass over the draws, in groups."""
 
-    def one_pass(which: jax.Array) -> tuple[jax.Array, ...]:
+    def one_pass(which: Array) -> tuple[Array, ...]:
         block = pointwise.target.plan.block
         terms = in_blocks(lambda row: pointwise(row)[which], draws, block)[table.rows]
         return jax.lax.map(Partial(_figures, table, probabilities), jnp.moveaxis(terms, 0, -1))

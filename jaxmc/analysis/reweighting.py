@@ -23,6 +23,7 @@ from jaxmc.results.finish import Examined, finish
 from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Array
 from jaxmc.samplers import common
 from jaxmc.weights.arithmetic import drop_nan, normalize
 from jaxmc.weights.pareto import smooth
@@ -47,7 +48,7 @@ def raw_weighting(result: Any, action: str) -> Weighting:
     )
 
 
-def _with_outputs(target: Target, latents: Values) -> tuple[Values, jax.Array, jax.Array]:
+def _with_outputs(target: Target, latents: Values) -> tuple[Values, Array, Array]:
     return (
         target.program.outputs(latents, target.data),
         target.density_of(latents),
@@ -55,12 +56,12 @@ def _with_outputs(target: Target, latents: Values) -> tuple[Values, jax.Array, j
     )
 
 
-def _old_density(old: Target, new: Target, point: jax.Array) -> jax.Array:
+def _old_density(old: Target, new: Target, point: Array) -> Array:
     return drop_nan(old.density_of(new.latents_at(point)) + new.at(point).log_jacobian)
 
 
 @stage("geometry")
-def _reference(geometry: Geometry, points: jax.Array, log_weights: jax.Array) -> StudentMixture:
+def _reference(geometry: Geometry, points: Array, log_weights: Array) -> StudentMixture:
     """A wide Student-t around the re-weighted draws."""
     weights = jnp.exp(
         normalize(jnp.where(jnp.all(jnp.isfinite(points), axis=1), log_weights, -jnp.inf))
@@ -78,7 +79,7 @@ def _near(target: Target, latents: Values) -> Values:
     return neighbours(target, latents)
 
 
-def _beside_the_draws(old: Target, new: Target, latents: Values, at_draws: jax.Array) -> jax.Array:
+def _beside_the_draws(old: Target, new: Target, latents: Values, at_draws: Array) -> Array:
     """log(new / old) at each neighbour of a draw that is likely under the new target."""
     beside = _near(new, latents)
     ours, theirs = (each.map(Target.density_of, beside) for each in (new, old))

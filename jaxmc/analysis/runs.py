@@ -13,6 +13,7 @@ from jaxmc.model.building import from_log_density, from_numpyro
 from jaxmc.model.target import Target
 from jaxmc.runtime import private
 from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Array
 
 OTHER_ARGUMENTS = "Pass the arguments that mcmc.run had after its key, unchanged."
 
@@ -32,7 +33,7 @@ def _same_density(one: Target, other: Target, latents: Values) -> bool:
     return np.allclose(first, second, 1e-5, 1e-3, equal_nan=True)
 
 
-def _identical(one: jax.Array, other: jax.Array) -> bool:
+def _identical(one: Array, other: Array) -> bool:
     return np.array_equal(one, other, equal_nan=True)
 
 
@@ -52,11 +53,13 @@ def _has_recorded_energy(mcmc: MCMC, target: Target, last: Values) -> bool:
             return True
     # NumPyro has other coordinates for a site whose support it declares too widely.
     energy = numpyro_energy(source, position)
-    return not np.isfinite(energy) or np.isclose(energy, np.ravel(recorded)[chain], 1e-5, 0.02)
+    return not np.isfinite(energy) or bool(
+        np.isclose(energy, np.ravel(recorded)[chain], 1e-5, 0.02)
+    )
 
 
 @stage()
-def _density(target: Target, latents: Values) -> jax.Array:
+def _density(target: Target, latents: Values) -> Array:
     return target.density_at(target.point_of(latents))
 
 

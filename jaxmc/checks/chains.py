@@ -191,7 +191,7 @@ def _examine(
     )
 
 
-def _least_time(draws: np.ndarray, num_chains: int) -> float:
+def _least_time(draws: Array, num_chains: int) -> float:
     """(1 + ρ₁) / (1 − ρ₁), below which no reversible chain's autocorrelation time can lie."""
     draws = np.ascontiguousarray(draws)
     steps = draws[num_chains:] - draws[:-num_chains]
@@ -199,7 +199,7 @@ def _least_time(draws: np.ndarray, num_chains: int) -> float:
     return np.inf if mean_square == 0 else 4 * np.var(draws) / mean_square - 1
 
 
-def _thinning(series: np.ndarray, num_chains: int) -> int:
+def _thinning(series: Array, num_chains: int) -> int:
     """A quarter of the shortest autocorrelation time, which costs an ESS about 2%."""
     size = series.shape[-1]
     most = min(size // LEAST_THINNED, size // num_chains // LEAST_THINNED_ROWS)
@@ -209,7 +209,7 @@ def _thinning(series: np.ndarray, num_chains: int) -> int:
     return int(min(time / 4, most)) if 4 <= time < np.inf else 1
 
 
-def _thinned(series: np.ndarray, num_chains: int, step: int) -> np.ndarray:
+def _thinned(series: Array, num_chains: int, step: int) -> Array:
     whole = series.shape[-1] // num_chains * num_chains
     rows = series[..., :whole].reshape(*series.shape[:-1], -1, num_chains)
     return rows[..., ::step, :].reshape(*series.shape[:-1], -1)

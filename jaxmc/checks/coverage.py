@@ -26,8 +26,8 @@ REFERENCE_DRAWS = 4 * CHUNK  # more would see a smaller missing mass, at one eva
 
 @stage()
 def _uncovered(
-    batch: Batch, log_proposal: jax.Array, log_ceiling: Array, reach: Scalar
-) -> jax.Array:
+    batch: Batch, log_proposal: Array, log_ceiling: Array | None, reach: Scalar
+) -> Array:
     log_weights = finite_only(batch.log_weights)
     if log_ceiling is None:
         log_ceiling = jax.nn.logsumexp(log_weights) + jnp.log(reach / len(log_weights))
@@ -36,7 +36,7 @@ def _uncovered(
 
 
 @stage()
-def _with_uncovered(report: Report, mass: jax.Array) -> Report:
+def _with_uncovered(report: Report, mass: Array) -> Report:
     # Losing more, from a few standard deviations out, could rival the Monte Carlo error.
     matters = mass > jnp.minimum(0.25 / jnp.sqrt(report.ess), 0.02)
     return report.adding({Problem.UNCOVERED: matters}, uncovered_mass=mass)
@@ -47,9 +47,9 @@ def with_coverage(
     target: Density,
     report: Report,
     reference: StudentMixture,
-    log_proposal: Callable[[jax.Array], jax.Array],
-    log_ceiling: Array = None,
-    reach: float = 1.0,
+    log_proposal: Callable[[Array], Array],
+    log_ceiling: Array | None = None,
+    reach: Scalar = 1.0,
 ) -> Report:
     """Add the share of the target that lies above ceiling · proposal.
 
@@ -70,11 +70,11 @@ def with_modes(report: Report, fitted: StudentMixture) -> Report:
 def _disagrees(
     batch: Batch,
     reference: StudentMixture,
-    points: jax.Array,
+    points: Array,
     discrete: Array,
-    ess: jax.Array,
+    ess: Array,
     evidence: Estimate | None,
-) -> jax.Array:
+) -> Array:
     log_weights, k = smooth(finite_only(batch.log_weights))
     weights = jnp.exp(log_weights)
     trusted = (
@@ -83,7 +83,7 @@ def _disagrees(
         & ~reference.misses_modes
     )
 
-    def features(rows: jax.Array) -> jax.Array:
+    def features(rows: Array) -> Array:
         # A chain that takes whole steps keeps its first place within a cell, which means nothing.
         rows = jnp.where(discrete, jnp.round(rows), rows)
         return jnp.concatenate(
@@ -112,12 +112,12 @@ def _disagrees(
 
 
 @stage()
-def _with_disagreement(report: Report, disagrees: jax.Array) -> Report:
+def _with_disagreement(report: Report, disagrees: Array) -> Report:
     return report.adding({Problem.DISAGREEMENT: disagrees})
 
 
 def with_cross_check(
-    stream: Stream, target: Density, report: Report, reference: StudentMixture, points: jax.Array
+    stream: Stream, target: Density, report: Report, reference: StudentMixture, points: Array
 ) -> Report:
     """Add whether the reference's importance draws contradict the means, mode masses or evidence of
     `points`.

@@ -57,9 +57,9 @@ class Estimate(Record):
 class Weighting(Record):
     """How a set of draws was made. With nothing set, they are independent and equally weighted."""
 
-    log_weights: jax.Array | None = None  # normalised
+    log_weights: Array | None = None  # normalised
     # Labels below the number of draws; draws with different ones are independent.
-    lineage: jax.Array | None = None
+    lineage: Array | None = None
     num_chains: int = static(default=0)  # Markov chains, interleaved
 
     def weights(self, columns: Array) -> Array:
@@ -123,7 +123,7 @@ def centred(columns: Array, weights: Array) -> tuple[Array, Array]:
     return origin + offset, masked(shifted - offset)
 
 
-def products(columns: jax.Array, log_ratios: jax.Array) -> jax.Array:
+def products(columns: Array, log_ratios: Array) -> Array:
     """w · f with raw weights. It is zero where either is, whatever the other may be."""
     return jnp.where(
         (log_ratios[:, None] > -jnp.inf) & (columns != 0), jnp.exp(log_ratios)[:, None] * columns, 0
@@ -131,16 +131,16 @@ def products(columns: jax.Array, log_ratios: jax.Array) -> jax.Array:
 
 
 @stage()
-def mean(columns: jax.Array, weighting: Weighting) -> tuple[jax.Array, jax.Array]:
+def mean(columns: Array, weighting: Weighting) -> tuple[Array, Array]:
     weights = weighting.weights(columns)
     value, deviations = centred(columns, weights)
     return value, weighting.error_of_sum(weights[:, None] * deviations)
 
 
-def allow_for_unseen(errors: Any, values: Any, ess: jax.Array) -> PyTree:
+def allow_for_unseen(errors: Any, values: Any, ess: Array) -> PyTree:
     """An event that was never seen, or always, may still be off by 3 / ess with 95% confidence."""
 
-    def widen(error: jax.Array, leaf: Array) -> jax.Array:
+    def widen(error: Array, leaf: Array) -> Array:
         return jnp.where(error == 0, 1.5 / ess, error) if leaf.dtype == bool else error
 
     return jax.tree.map(widen, errors, values)
@@ -193,7 +193,7 @@ def worst_ess(latents: Any, weighting: Weighting, copies: bool = False) -> Array
     return xp.where(xp.isnan(least), 0, xp.minimum(xp.nan_to_num(ess, nan=1), overall))
 
 
-def sorted_quantile(ordered: jax.Array, weights: jax.Array, probabilities: jax.Array) -> jax.Array:
+def sorted_quantile(ordered: Array, weights: Array, probabilities: Array) -> Array:
     """The smallest value whose cumulative weight reaches each probability."""
     cumulative = jnp.cumsum(weights)
     return ordered[
@@ -204,16 +204,14 @@ def sorted_quantile(ordered: jax.Array, weights: jax.Array, probabilities: jax.A
 
 
 @stage()
-def quantiles(
-    columns: jax.Array, weighting: Weighting, probabilities: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def quantiles(columns: Array, weighting: Weighting, probabilities: Array) -> tuple[Array, Array]:
     """The error of the cumulative probability at each quantile is carried back through the quantile
     function.
     """
     weights = weighting.weights(columns)
 
-    def one(column: jax.Array) -> jax.Array:
-        ordered = jax.lax.sort_key_val(column, weights)
+    def one(column: Array) -> Array:
+        ordered = jax.lax.sort_key_val(jnp.asarray(column), jnp.asarray(weights))
         value = sorted_quantile(*ordered, probabilities)
         _, error = mean((column[:, None] <= value).astype(column.dtype), weighting)
         low, high = sorted_quantile(*ordered, probabilities + 2 * jnp.stack([-error, error]))
@@ -228,14 +226,12 @@ def quantiles(
 
 
 @stage()
-def running_mean(
-    columns: jax.Array, weighting: Weighting, counts: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def running_mean(columns: Array, weighting: Weighting, counts: Array) -> tuple[Array, Array]:
     log_weights = (
         jnp.zeros(len(columns)) if weighting.log_weights is None else weighting.log_weights
     )
 
-    def prefix(count: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def prefix(count: Array) -> tuple[Array, Array]:
         kept = jax.nn.log_softmax(
             jnp.where(jnp.arange(len(columns)) < count, log_weights, -jnp.inf)
         )
@@ -244,7 +240,7 @@ def running_mean(
     return jax.lax.map(prefix, counts)
 
 
-def integrand_tail(log_terms: jax.Array) -> tuple[jax.Array, jax.Array]:
+def integrand_tail(log_terms: Array) -> tuple[Array, Array]:
     """Pareto k of the terms of a sum, from the logs of their sizes, and whether it spoils the
     estimate.
     """

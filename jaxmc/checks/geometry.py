@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -17,7 +16,7 @@ from jaxmc.proposals.base import Proposal, log_probs
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime.arrays import bookkeeping, namespace
 from jaxmc.runtime.control import repeat, stage
-from jaxmc.runtime.pytrees import Array, Record, float_type, on_host
+from jaxmc.runtime.pytrees import Array, Integer, Record, Scalar, float_type, on_host
 from jaxmc.runtime.sharding import take_rows
 from jaxmc.weights.arithmetic import finite_only
 
@@ -117,17 +116,17 @@ class _Ladder(Record):
     further a rung.
     """
 
-    rungs: jax.Array
-    peak: jax.Array  # of the mass per unit of log distance
-    done: jax.Array
-    runaway: jax.Array
+    rungs: Array
+    peak: Array  # of the mass per unit of log distance
+    done: Array
+    runaway: Array
 
 
 @stage()
 def _next_rung(
-    index: Array,
+    index: Integer,
     old: _Ladder | None,
-    points: jax.Array,
+    points: Array,
     values: Any,
     where: np.ndarray,
     far: np.ndarray,
@@ -144,7 +143,7 @@ def _next_rung(
         peak = jnp.full(len(rays), -jnp.inf, centre.dtype)
         done = rays < 0
         runaway = done
-        distance = 0
+        distance: Scalar = 0
     else:
         reached = old.rungs[rays, coordinates]
         mass = finite_only(values) + jnp.log(
@@ -167,11 +166,11 @@ def _next_rung(
 
 
 @stage("size")
-def _by_coordinate(runaway: jax.Array, where: np.ndarray, size: int) -> jax.Array:
+def _by_coordinate(runaway: Array, where: np.ndarray, size: int) -> Array:
     return jnp.zeros(size, bool).at[where].set(jnp.any(runaway.reshape(2, -1), axis=0))
 
 
-def _on_edge(target: Density, point: jax.Array) -> jax.Array:
+def _on_edge(target: Density, point: Array) -> Array:
     return target.at(point).on_edge
 
 
@@ -215,5 +214,7 @@ def check(
     runaway = np.zeros(layout.size, bool) if fitted is None else _runaway(density, points)
     relative = along if prior is None else along - log_probs(density, prior, lines)
     flat = layout.per_coordinate("improper")
-    report = _findings(report, points, _far(layout), flat, runaway, on_edge, fitted and relative)
+    report = _findings(
+        report, points, _far(layout), flat, runaway, on_edge, relative if fitted else None
+    )
     return rounding.check(report, density, reference, points, along[:-1], away_from_edges(on_edge))

@@ -5,7 +5,6 @@ import functools
 import itertools
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmc.model.program import Program
@@ -48,35 +47,35 @@ class Diagnostics(Record, kw_only=True):
         True
     """
 
-    num_proposals: Array = None
-    num_nan: Array = None
-    acceptance_rate: Array = None
-    pareto_k: Array = None
-    weight_ess: Array = None
-    uncovered_mass: Array = None
-    log_bound: Array = None
-    bound_estimated: Array = None
-    max_log_ratio: Array = None
-    num_violations: Array = None
-    r_hat: Array = None
-    num_temperatures: Array = None
-    num_ancestors: Array = None
-    cdf_error: Array = None
-    rounding_error: Array = None
-    summit_gap: Array = None
-    edge_share: Array = None
-    num_divergences: Array = None
-    bulk_ess: Array = None
-    tail_ess: Array = None
-    _num_stuck: Array = None
-    _rounding_offset: Array = None  # to be added to any log evidence of this target
+    num_proposals: Array | None = None
+    num_nan: Array | None = None
+    acceptance_rate: Array | None = None
+    pareto_k: Array | None = None
+    weight_ess: Array | None = None
+    uncovered_mass: Array | None = None
+    log_bound: Array | None = None
+    bound_estimated: Array | None = None
+    max_log_ratio: Array | None = None
+    num_violations: Array | None = None
+    r_hat: Array | None = None
+    num_temperatures: Array | None = None
+    num_ancestors: Array | None = None
+    cdf_error: Array | None = None
+    rounding_error: Array | None = None
+    summit_gap: Array | None = None
+    edge_share: Array | None = None
+    num_divergences: Array | None = None
+    bulk_ess: Array | None = None
+    tail_ess: Array | None = None
+    _num_stuck: Array | None = None
+    _rounding_offset: Array | None = None  # to be added to any log evidence of this target
     # The sites that messages name, by their numbers.
-    _edge_site: Array = None
-    _outside_site: Array = None
-    _divergent_site: Array = None
-    _unmixed_site: Array = None
-    _slow_site: Array = None
-    _runaway: Array = None  # the coordinate along which the density does not fall off
+    _edge_site: Array | None = None
+    _outside_site: Array | None = None
+    _divergent_site: Array | None = None
+    _unmixed_site: Array | None = None
+    _slow_site: Array | None = None
+    _runaway: Array | None = None  # the coordinate along which the density does not fall off
 
     def __repr__(self) -> str:
         return (
@@ -309,7 +308,7 @@ def _among(problems: Problem) -> np.ndarray:
     return np.array([int(problems) >> place & 1 for place in range(len(Problem))], bool)
 
 
-def too_few(ess: jax.Array, size: int) -> jax.Array:
+def too_few(ess: Array, size: int) -> Array:
     return ~(ess >= min(LEAST_ESS, size / 4))
 
 

@@ -66,23 +66,23 @@ def parameters(distribution: dist.Distribution) -> tuple[Any, Any] | None:
     return None
 
 
-def _solve(lower: jax.Array, vector: jax.Array) -> jax.Array:
+def _solve(lower: Array, vector: Array) -> Array:
     size = vector.shape[-1]
     if size > SMALL_MATRIX:
         lower = jnp.broadcast_to(lower, (*vector.shape, size))
         return jax.lax.linalg.triangular_solve(lower, vector, left_side=True, lower=True)
-    found: list[jax.Array] = []
+    found: list[Array] = []
     for row in range(size):
         explained = sum(lower[..., row, column] * each for column, each in enumerate(found))
         found.append((vector[..., row] - explained) / lower[..., row, row])
     return jnp.stack(found, axis=-1)
 
 
-def _diagonal(matrix: jax.Array) -> jax.Array:
+def _diagonal(matrix: Array) -> Array:
     return jnp.sum(matrix * jnp.eye(matrix.shape[-1]), axis=-1)
 
 
-def value(site: Message, coordinates: jax.Array, centring: Centring) -> jax.Array:
+def value(site: Message, coordinates: Array, centring: Centring) -> Array:
     """The site's value, on the unconstrained scale."""
     core = layers(site["fn"])[-1]
     location, scale = parameters(core)  # type: ignore[misc]
@@ -95,7 +95,7 @@ def value(site: Message, coordinates: jax.Array, centring: Centring) -> jax.Arra
         return location + jnp.sum(scale * noise[..., None, :], axis=-1)
     if isinstance(core, dist.GaussianRandomWalk):
 
-        def step(previous: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
+        def step(previous: Array, row: tuple[Array, Array]) -> tuple[Any, Any]:
             return (row[0] * previous + row[1],) * 2
 
         rows = jnp.moveaxis(weight, -1, 0), jnp.moveaxis(own, -1, 0)
@@ -103,7 +103,7 @@ def value(site: Message, coordinates: jax.Array, centring: Centring) -> jax.Arra
     return weight * location + own
 
 
-def conditionals(site: Message) -> tuple[jax.Array, jax.Array]:
+def conditionals(site: Message) -> tuple[Array, Array]:
     """The location and the scale of each element, given all that comes before it.
 
     They broadcast.
@@ -119,7 +119,7 @@ def conditionals(site: Message) -> tuple[jax.Array, jax.Array]:
     return location, scale
 
 
-def log_densities(site: Message, coordinates: jax.Array, centring: Centring) -> tuple[Any, Any]:
+def log_densities(site: Message, coordinates: Array, centring: Centring) -> tuple[Any, Any]:
     """The site's `log_prob`, and the log Jacobian of each element.
 
     Deep in a funnel x − m rounds to zero, and NumPyro's own term would no longer hold the

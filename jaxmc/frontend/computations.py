@@ -31,14 +31,14 @@ from jaxmc.runtime.streams import Stream
 class Observation(NamedTuple):
     """An observed site's data, and which of its entries are NaN or outside a fixed support."""
 
-    value: jax.Array
+    value: Array
     missing: Any
     impossible: Any
     counted: Any  # false where a mask leaves the entry out
     num_event_axes: Any  # which `value` has, and `counted` has not
 
 
-def _at_origin(site: Message) -> jax.Array:
+def _at_origin(site: Message) -> Array:
     support = supports.of(site["fn"])
     return sites.constrain(support, jnp.zeros(sites.free_shape(support, value_shape(site))))
 
@@ -55,7 +55,7 @@ class Computations:
     def trace_with(self, data: Data, choose: Chooser) -> Trace:
         """`choose` gives the latents. No output depends on the sites that are summed out."""
 
-        def choose_latent(site: Message, steps: Steps) -> Array:
+        def choose_latent(site: Message, steps: Steps) -> Array | None:
             if not is_open(site):
                 return None
             summed = site["name"] in self.info.enumerated
@@ -66,7 +66,7 @@ class Computations:
     def trace_at(self, data: Data, values: Values) -> Trace:
         """`values` may hold the sites that are summed out, too."""
 
-        def choose(site: Message, steps: Steps) -> Array:
+        def choose(site: Message, steps: Steps) -> Array | None:
             if not is_open(site):
                 return None
             return (
@@ -75,7 +75,7 @@ class Computations:
 
         return self.recordings.density.replay(data, choose)
 
-    def terms(self, trace: Trace, summed: bool = True) -> dict[str, jax.Array]:
+    def terms(self, trace: Trace, summed: bool = True) -> dict[str, Array]:
         """The caller keeps the latents inside their supports, but one may round onto a bound."""
         latents = {site.name for site in self.layout.sites if not site.bounded}
         return {
@@ -84,7 +84,7 @@ class Computations:
             if site["type"] == "sample"
         }
 
-    def log_joint(self, data: Data, trace: Trace) -> jax.Array:
+    def log_joint(self, data: Data, trace: Trace) -> Array:
         if self.recordings.marginal is None:
             return functools.reduce(jnp.add, self.terms(trace).values())
         (total,) = self.recordings.marginal(
@@ -94,36 +94,36 @@ class Computations:
         return (total - sum(masked)).astype(self.dtype)
 
     def outputs_of(self, trace: Trace) -> Values:
-        def cast(value: Any, like: PyTree) -> jax.Array:
+        def cast(value: Any, like: PyTree) -> Array:
             return jnp.asarray(value).astype(like.dtype)
 
         outputs = self.info.outputs.items()
         return {name: jax.tree.map(cast, trace[name]["value"], like) for name, like in outputs}
 
-    def _outside(self, trace: Trace) -> jax.Array:
+    def _outside(self, trace: Trace) -> Array:
         latents = self.layout.latents_in(trace).values()
         return jnp.stack([jnp.any(densities.outside_support(s["fn"], s["value"])) for s in latents])
 
-    def _inside(self, trace: Trace) -> jax.Array:
+    def _inside(self, trace: Trace) -> Array:
         return ~jnp.any(self._outside(trace))
 
-    def outside(self, values: Values, data: Data) -> jax.Array:
+    def outside(self, values: Values, data: Data) -> Array:
         """For each latent site, whether its value lies outside its support."""
         return self._outside(self.trace_at(data, values))
 
-    def log_density(self, values: Values, data: Data) -> jax.Array:
+    def log_density(self, values: Values, data: Data) -> Array:
         trace = self.trace_at(data, values)
         return jnp.where(self._inside(trace), self.log_joint(data, trace), -jnp.inf)
 
-    def _point_of(self, trace: Trace) -> jax.Array:
+    def _point_of(self, trace: Trace) -> Array:
         latents = self.layout.latents_in(trace).items()
         free = {name: sites.unconstrain(supports.of(s["fn"]), s["value"]) for name, s in latents}
         return self.layout.join(free)
 
-    def unconstrain(self, values: Values, data: Data) -> jax.Array:
+    def unconstrain(self, values: Values, data: Data) -> Array:
         return self.point_in(self.trace_at(data, values))
 
-    def point_in(self, trace: Trace) -> jax.Array:
+    def point_in(self, trace: Trace) -> Array:
         return jnp.where(self._inside(trace), self._point_of(trace), jnp.nan)
 
     def outputs(self, values: Values, data: Data) -> Values:
@@ -133,12 +133,12 @@ class Computations:
         """The log density of every site, by element, masked and scaled."""
         return self.terms(self.trace_at(data, values), summed=False)
 
-    def draw_latents(self, stream: Stream, fallback: jax.Array, data: Data) -> jax.Array:
+    def draw_latents(self, stream: Stream, fallback: Array, data: Data) -> Array:
         """A point from the prior. Sites that cannot be drawn from keep that of `fallback`."""
         free = self.layout.split(fallback)
         improper = {site.name for site in self.layout.sites if site.improper}
 
-        def choose(site: Message, steps: Steps) -> Array:
+        def choose(site: Message, steps: Steps) -> Array | None:
             if site["name"] not in improper:
                 with contextlib.suppress(NotImplementedError):
                     return draw_site(stream, site, steps)
@@ -151,7 +151,7 @@ class Computations:
         names = {site.name for site in self.layout.sites if site.improper or site.masked}
         names.update(self.info.tied_to_enumerated)
 
-        def choose(site: Message, steps: Steps) -> Array:
+        def choose(site: Message, steps: Steps) -> Array | None:
             try:
                 return draw_site(streams.fixed(), site, steps)
             except NotImplementedError:
@@ -164,12 +164,12 @@ class Computations:
     def draw_observed(self, stream: Stream, values: Values, data: Data) -> Values:
         """New values for the observed sites, and for the latents that `values` lacks."""
 
-        def redraw(site: Message, steps: Steps) -> jax.Array:
+        def redraw(site: Message, steps: Steps) -> Array:
             shape = jnp.broadcast_shapes(value_shape(site), jnp.shape(site["value"]))
             expanded = site["fn"].expand(shape[: len(shape) - site["fn"].event_dim])
             return streams.sample(expanded, site_stream(stream, site, steps))
 
-        def choose(site: Message, steps: Steps) -> Array:
+        def choose(site: Message, steps: Steps) -> Array | None:
             if site["name"] in values:
                 return at_step(values[site["name"]], steps)
             return draw_site(stream, site, steps) if is_open(site) else redraw(site, steps)
@@ -199,7 +199,7 @@ class Computations:
             )
         return found
 
-    def scalar_bounds(self, data: Data) -> jax.Array:
+    def scalar_bounds(self, data: Data) -> Array:
         site = self.trace_with(data, lambda site, _: _at_origin(site))[self.layout.sites[0].name]
         ends = supports.bounds(supports.of(site["fn"]))
         return jnp.stack([jnp.asarray(end, self.dtype).reshape(()) for end in ends])

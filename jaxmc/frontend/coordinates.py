@@ -26,12 +26,12 @@ from jaxmc.weights.arithmetic import drop_nan
 class Evaluation(NamedTuple):
     """Everything at one point. The compiler drops the parts that a caller leaves unused."""
 
-    log_density: jax.Array  # of the point, so with the Jacobian
-    log_prior: jax.Array  # likewise
-    log_jacobian: jax.Array
+    log_density: Array  # of the point, so with the Jacobian
+    log_prior: Array  # likewise
+    log_jacobian: Array
     values: Values
-    terms: dict[str, jax.Array]  # the sum for each site
-    on_edge: jax.Array  # for each latent site
+    terms: dict[str, Array]  # the sum for each site
+    on_edge: Array  # for each latent site
 
 
 class Place(NamedTuple):
@@ -54,10 +54,10 @@ class Summation(Record):
 class _Replayed(NamedTuple):
     trace: Trace
     free: Values  # each site's unconstrained value
-    log_jacobians: list[jax.Array]  # from the point to the values, by element where possible
+    log_jacobians: list[Array]  # from the point to the values, by element where possible
 
     @property
-    def log_jacobian(self) -> jax.Array:
+    def log_jacobian(self) -> Array:
         return functools.reduce(jnp.add, map(jnp.sum, self.log_jacobians)).astype(float_type())
 
 
@@ -106,7 +106,7 @@ class Coordinates:
                 log_jacobians.append(-jnp.asarray(densities.log_masked_count(site["fn"])))
         return _Replayed(trace, free, log_jacobians)
 
-    def evaluate(self, point: jax.Array, centring: Centring | None, data: Data) -> Evaluation:
+    def evaluate(self, point: Array, centring: Centring | None, data: Data) -> Evaluation:
         # A non-finite point stands for a value outside the support. The model is spared it.
         finite = jnp.isfinite(point)
         replayed = self._replay(self.layout.split(jnp.where(finite, point, 0)), centring, data)
@@ -143,11 +143,11 @@ class Coordinates:
 
     def gradient(
         self, continuous: Array, discrete: Array, centring: Centring | None, data: Data
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> tuple[Array, Array]:
         """The log density, and its gradient in the continuous coordinates."""
         given = self._by_site(continuous, discrete)
 
-        def both(moving: Values) -> tuple[jax.Array, jax.Array]:
+        def both(moving: Values) -> tuple[Array, Array]:
             replayed = self._replay(given | moving, centring, data)
             guarded = self.compute.log_joint(data, replayed.trace)
             # The guards would only slow the gradient, which matters inside the support alone.
@@ -160,7 +160,7 @@ class Coordinates:
 
     def terms(
         self, joint: Array, single: Array, centring: Centring | None, data: Data
-    ) -> tuple[list[jax.Array], list[jax.Array]]:
+    ) -> tuple[list[Array], list[Array]]:
         """The log density in pieces: those of the prior and its Jacobians, and the rest."""
         return self._terms(self._by_site(joint, single), centring, data)
 
@@ -180,10 +180,10 @@ class Coordinates:
 
     def summed(
         self, continuous: Array, _: Array, by: Summation, centring: Centring | None, data: Data
-    ) -> tuple[tuple[jax.Array, list[jax.Array]], jax.Array]:
+    ) -> tuple[tuple[Array, list[Array]], Array]:
         """The log density with the finite elements summed out, their log odds, and its gradient."""
 
-        def marginal(moving: Values) -> tuple[jax.Array, Any]:
+        def marginal(moving: Values) -> tuple[Array, Any]:
             each = []
             for values in by.candidates:
                 given = self._by_site(continuous, values) | moving
@@ -203,7 +203,7 @@ class Coordinates:
 
         return self._differentiated(marginal, continuous)
 
-    def place(self, point: jax.Array, centring: Centring, data: Data) -> Place:
+    def place(self, point: Array, centring: Centring, data: Data) -> Place:
         trace, free, _ = self._replay(self.layout.split(point), centring, data)
         triples = {
             s.name: jnp.broadcast_arrays(*centrings.conditionals(trace[s.name]), free[s.name])

@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 from jaxmc.frontend import supports
 from jaxmc.frontend.supports import WRAPPERS, bounds, elementwise, layers
 from jaxmc.runtime import private
-from jaxmc.runtime.pytrees import Array, is_traced
+from jaxmc.runtime.pytrees import Array, Scalar, is_traced
 
 
 def _any_over_last(flags: Array, count: int) -> Array:
@@ -94,7 +94,7 @@ def masks_something(distribution: dist.Distribution) -> bool:
     return any(is_traced(mask) or not np.all(mask) for mask in _masks(distribution))
 
 
-def log_masked_count(distribution: dist.Distribution) -> Array:
+def log_masked_count(distribution: dist.Distribution) -> Scalar:
     """The log of how many values the masked elements of a finite site can take together.
 
     Each has density 1, so a sum over them would gain this much.
@@ -140,13 +140,13 @@ def _validating(distribution: dist.Distribution, on: bool) -> Any:
     return twin
 
 
-def numpyro_terms(distribution: dist.Distribution, value: Array, scale: Any = None) -> jax.Array:
+def numpyro_terms(distribution: dist.Distribution, value: Array, scale: Any = None) -> Array:
     """NumPyro's `log_prob`, without the test of each value that `guarded` does more cheaply."""
     terms = _validating(distribution, False).log_prob(numeric(value))
     return jnp.asarray(terms if scale is None else terms * scale)
 
 
-def guarded(site: dict[str, Any], check_support: bool = True, summed: bool = True) -> jax.Array:
+def guarded(site: dict[str, Any], check_support: bool = True, summed: bool = True) -> Array:
     """NaN for invalid parameters and -inf outside the support, with validation on or off."""
     distribution = site["fn"]
     value = numeric(site["value"])
@@ -163,9 +163,7 @@ def guarded(site: dict[str, Any], check_support: bool = True, summed: bool = Tru
     return terms
 
 
-def log_prob(
-    distribution: dist.Distribution, value: Array, check_support: bool = True
-) -> jax.Array:
+def log_prob(distribution: dist.Distribution, value: Array, check_support: bool = True) -> Array:
     """The guarded sum, for a distribution that is not part of a model."""
     site = {"fn": distribution, "value": value, "log_prob": numpyro_terms(distribution, value)}
     return guarded(site, check_support)

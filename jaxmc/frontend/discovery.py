@@ -110,10 +110,10 @@ def discover(recordings: Recordings, data: Any) -> ModelInfo:
     missing = dict(recordings.missing)
     found: dict[str, Any] = {}
 
-    def inspect(latent_zero: jax.Array, summed_zero: jax.Array, stream: Any, data: Any) -> Any:
+    def inspect(latent_zero: Array, summed_zero: Array, stream: Any, data: Any) -> Any:
         latent: set[str] = set()
 
-        def choose(site: Message, steps: Steps) -> Array:
+        def choose(site: Message, steps: Steps) -> Array | None:
             if not is_open(site):
                 return None
             latent.add(site["name"])

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpyro
 from numpyro.primitives import Messenger
@@ -11,6 +10,7 @@ from numpyro.primitives import Messenger
 from jaxmc.frontend import arguments, densities
 from jaxmc.frontend.handlers import Message, is_factor
 from jaxmc.runtime import private
+from jaxmc.runtime.pytrees import Array
 
 
 class _Prepare(Messenger):
@@ -43,11 +43,11 @@ def _funsor(first: str) -> Any:
     return numpyro_funsor
 
 
-def marginal(call: Callable[[], Any], first: str, plate_depth: int) -> Callable[..., jax.Array]:
+def marginal(call: Callable[[], Any], first: str, plate_depth: int) -> Callable[..., Array]:
     """The log density of the other latents. It runs the model again, on enumerated values."""
     tools = _funsor(first)
 
-    def density(values: dict[str, Any]) -> jax.Array:
+    def density(values: dict[str, Any]) -> Array:
         with numpyro.handlers.block():
             model = tools.enum(_Prepare(call, values), -plate_depth - 1)
             total, trace = tools.log_density(model, (), {}, values)

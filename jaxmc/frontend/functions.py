@@ -16,7 +16,7 @@ from jaxmc.frontend import arguments
 from jaxmc.frontend.recording import Source
 from jaxmc.frontend.sites import Values
 from jaxmc.graph.closures import running_user_code
-from jaxmc.runtime.pytrees import PyTree, float_type
+from jaxmc.runtime.pytrees import Array, PyTree, float_type
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +50,7 @@ class DensityModel:
         numpyro.factor("log density", jnp.asarray(value).astype(float_type()))
 
 
-def negated(position: PyTree, potential: Callable[[Any], jax.Array]) -> jax.Array:
+def negated(position: PyTree, potential: Callable[[Any], jax.Array]) -> Array:
     return -potential(position)
 
 
@@ -68,7 +68,7 @@ class Summing:
         return handlers.infer_config(self.model, mark)(*args, **kwargs)
 
 
-def numpyro_energy(source: Source, position: Values) -> jax.Array:
+def numpyro_energy(source: Source, position: Values) -> Array:
     """The potential energy that NumPyro's own kernels would record."""
     with running_user_code():
         return potential_energy(*source, unconstrain_fn(*source, position))

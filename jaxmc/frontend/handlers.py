@@ -47,7 +47,7 @@ def site_stream(stream: Stream, site: Message, steps: Steps) -> Stream:
     return functools.reduce(streams.fork, (zlib.crc32(site["name"].encode()) >> 1, *steps), stream)
 
 
-def draw_site(stream: Stream, site: Message, steps: Steps) -> jax.Array:
+def draw_site(stream: Stream, site: Message, steps: Steps) -> Array:
     own = site_stream(stream, site, steps)
     return streams.sample(site["fn"], own, site["kwargs"]["sample_shape"])
 

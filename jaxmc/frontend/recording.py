@@ -87,7 +87,7 @@ class Recordings:
     marginal: Graph | None = dataclasses.field(compare=False)
 
 
-def _mark(token: jax.Array, site: Message, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
+def _mark(token: Array, site: Message, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     fields = {name: site[name] for name in ("type", "name", "fn", "value", "is_observed")}
     fields["kwargs"] = {"sample_shape": tuple(site["kwargs"]["sample_shape"]), "rng_key": None}
     fields["infer"] = _hints(site)
@@ -111,7 +111,7 @@ def _missing(
     """The masks by value. One that a `scan` has passed through is computed from the data."""
     if traced := [name for name, mask in masks.items() if is_traced(mask)]:
 
-        def replayed(token: jax.Array, data: Data) -> dict[str, Array]:
+        def replayed(token: Array, data: Data) -> dict[str, Array]:
             sites = recording.replay(data, lambda site, _: token if is_open(site) else None)
             return {name: _counted(sites[name]["fn"]) for name in traced}
 
@@ -152,7 +152,7 @@ class _Recorder:
         self.masks: dict[str, Any] = {}  # of the latent halves that `obs_mask` creates
         self.skeleton: Hashable = None
 
-    def choose(self, token: jax.Array, site: Message, nested: bool) -> Array:
+    def choose(self, token: Array, site: Message, nested: bool) -> Array | None:
         name = site["name"]
         distribution = site["fn"]
         if is_open(site):
@@ -207,7 +207,7 @@ class _Recorder:
             "masked": name in self.latents and densities.masks_something(site["fn"]),
         }
 
-    def __call__(self, token: jax.Array, stream: jax.Array) -> list[Any]:
+    def __call__(self, token: Array, stream: Array) -> list[Any]:
         key = streams.standard_key(stream)
         sites = execute(self.call, lambda *args: self.choose(token, *args), key)
         self.summed += self.scanned if self.summed else []

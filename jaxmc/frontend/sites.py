@@ -10,13 +10,12 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 
 from jaxmc.frontend.supports import Image, bijection, bounds, elementwise
-from jaxmc.runtime.pytrees import float_type
+from jaxmc.runtime.pytrees import Array, float_type
 
 Values = dict[str, Any]  # by site name, on the model's own scale
 
@@ -31,7 +30,7 @@ def free_shape(support: constraints.Constraint, shape: tuple[int, ...]) -> tuple
     return tuple(bijection(support).inverse_shape(shape))
 
 
-def constrain(support: constraints.Constraint, free: jax.Array) -> jax.Array:
+def constrain(support: constraints.Constraint, free: Array) -> Array:
     if not support.is_discrete:
         return bijection(support)(free)
     # The model only ever sees valid integers; `log_jacobian` gives the others zero density.
@@ -43,7 +42,7 @@ def constrain(support: constraints.Constraint, free: jax.Array) -> jax.Array:
     return jnp.clip(jnp.round(free), *bounds(support)).astype(int)
 
 
-def unconstrain(support: constraints.Constraint, value: jax.Array) -> jax.Array:
+def unconstrain(support: constraints.Constraint, value: Array) -> Array:
     value = jnp.asarray(value).astype(float_type())
     if support.is_discrete:
         return value[..., :-1] if _is_multinomial(support) else value
@@ -51,8 +50,8 @@ def unconstrain(support: constraints.Constraint, value: jax.Array) -> jax.Array:
 
 
 def log_jacobian(
-    support: constraints.Constraint, free: jax.Array, value: jax.Array, used: tuple[int, ...] | None
-) -> jax.Array:
+    support: constraints.Constraint, free: Array, value: Array, used: tuple[int, ...] | None
+) -> Array:
     if support.is_discrete:
         terms = jnp.where(unconstrain(support, value) == jnp.round(free), 0.0, -jnp.inf)
     else:
@@ -79,7 +78,7 @@ def has_edge(support: constraints.Constraint) -> bool:
     return high is not None or not isinstance(low, int | float) or low != 0
 
 
-def on_edge(support: constraints.Constraint, free: jax.Array, value: jax.Array) -> jax.Array:
+def on_edge(support: constraints.Constraint, free: Array, value: Array) -> Array:
     """Whether the value has been rounded so close to a bound that it no longer follows its
     coordinate.
     """
@@ -133,7 +132,7 @@ class Layout:
         ends = np.cumsum([site.size for site in self.sites]).tolist()
         return {s.name: slice(end - s.size, end) for s, end in zip(self.sites, ends, strict=True)}
 
-    def split(self, point: jax.Array) -> dict[str, jax.Array]:
+    def split(self, point: Array) -> dict[str, Array]:
         parts = {}
         for site in self.sites:
             part = point[self.slices[site.name]]
@@ -146,7 +145,7 @@ class Layout:
             parts[site.name] = part.reshape(site.free_shape)
         return parts
 
-    def join(self, parts: dict[str, Any]) -> jax.Array:
+    def join(self, parts: dict[str, Any]) -> Array:
         if not self.sites:
             return jnp.zeros(0)
         flat = [

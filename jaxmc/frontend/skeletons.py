@@ -18,6 +18,7 @@ from jaxmc.frontend import supports
 from jaxmc.graph.closures import Closure
 from jaxmc.graph.keys import Same
 from jaxmc.runtime import private, streams
+from jaxmc.runtime.pytrees import Array
 
 # NumPyro tells these apart by identity.
 SHARED = {
@@ -48,7 +49,7 @@ class Recorded(dist.Distribution):
         except Exception:  # NUTS needs no sampler, so a missing or broken one is no obstacle
             self._sampler = None
 
-    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> Array:
         if self._sampler is None:
             raise NotImplementedError("The distribution has no sample method that can be traced.")
         each = streams.forks(streams.from_key(key), int(np.prod(sample_shape)))

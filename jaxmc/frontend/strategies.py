@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jaxmc.frontend.computations import Computations
@@ -18,7 +17,7 @@ from jaxmc.runtime.streams import Stream
 
 def initial_point(
     compute: Computations, data: Data, strategy: Callable[..., Any], stream: Stream
-) -> jax.Array:
+) -> Array:
     """Strategies skip discrete sites, which are drawn."""
     strategy = strategy if isinstance(strategy, functools.partial) else strategy()
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.graph.graph import Graph, Node, apply, through
-from jaxmc.runtime.pytrees import PyTree
+from jaxmc.runtime.pytrees import Array, PyTree
 
 MANY_COPIES = 32  # fewer do not repay a kernel for what is copied
 SHORT_PRODUCT = 8  # terms, up to which writing a product out beats a library call
@@ -29,11 +29,11 @@ class _Lazy(NamedTuple):
     Each has an axis for the chains, and any axis may have length 1.
     """
 
-    bulk: jax.Array
-    factor: jax.Array | None = None
+    bulk: Array
+    factor: Array | None = None
 
     @property
-    def value(self) -> jax.Array:
+    def value(self) -> Array:
         return self.bulk if self.factor is None else self.bulk * self.factor
 
     @property
@@ -45,7 +45,7 @@ def _lazy(shared: PyTree) -> _Lazy:
     return _Lazy(jnp.expand_dims(jnp.asarray(shared), -1))
 
 
-def _size(array: jax.Array) -> int:
+def _size(array: Array) -> int:
     return math.prod(array.shape[:-1])
 
 
@@ -102,7 +102,7 @@ class Replay:
     def _varies(self, node: Node) -> list[bool]:
         return [self.known[value].varies for value in node.inputs]
 
-    def _full(self, value: int, with_chains: bool) -> jax.Array:
+    def _full(self, value: int, with_chains: bool) -> Array:
         array = self.known[value].value
         if with_chains:
             return jnp.broadcast_to(array, (*self._shape(value), self.count))
@@ -254,11 +254,11 @@ class Replay:
         row_widths = [self.count if flag else 1 for flag in varies[rest:]]
         widths = [self.count if flag else 1 for flag in through(node, varies)]
 
-        def whole(each: _Lazy, shape: tuple[int, ...], width: int) -> jax.Array:
+        def whole(each: _Lazy, shape: tuple[int, ...], width: int) -> Array:
             # A `cond` gives every chain a copy even of what they all share.
             return jnp.broadcast_to(each.value[..., :width], (*shape, width))
 
-        def step(carry: list[jax.Array], row: list[jax.Array]) -> tuple[list[Any], list[Any]]:
+        def step(carry: list[Array], row: list[Array]) -> tuple[list[Any], list[Any]]:
             outputs = Replay(body, self.count)([*operands[:first], *map(_Lazy, carry + row)])
             arrays = [*map(whole, outputs, (body.types[v].shape for v in body.outputs), widths)]
             return arrays[: len(carry)], arrays[len(carry) :]
@@ -271,9 +271,7 @@ class Replay:
         return [*map(_Lazy, last + stacked)]
 
 
-def evaluate(
-    graph: Graph, inputs: Sequence[Any], num_batched: int, **options: Any
-) -> list[jax.Array]:
+def evaluate(graph: Graph, inputs: Sequence[Any], num_batched: int, **options: Any) -> list[Array]:
     """The outputs, when the first inputs have a last axis of chains. `options` are `Replay`'s."""
     count = inputs[0].shape[-1]
     given = [_Lazy(each) if n < num_batched else _lazy(each) for n, each in enumerate(inputs)]

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -14,9 +15,9 @@ import numpyro
 from jaxmc.graph.graph import Constants, Data, Graph, Node, apply, graph_of
 from jaxmc.graph.keys import digest
 from jaxmc.runtime.control import numerics
-from jaxmc.runtime.pytrees import PyTree, Record, static
+from jaxmc.runtime.pytrees import Array, PyTree, Record, static
 
-LIBRARIES = tuple(os.path.dirname(each.__file__) + os.sep for each in (jax, numpyro))
+LIBRARIES = tuple(os.path.dirname(inspect.getfile(each)) + os.sep for each in (jax, numpyro))
 
 # NumPyro keeps one stack of handlers for all threads.
 _handlers = threading.RLock()
@@ -97,8 +98,8 @@ def _derivative_key(graph: Graph, node: Node) -> Hashable:
     like = [graph.types[value] for value in node.inputs]
     fixed = node.params["num_consts"]
 
-    def pulled_back(*operands: jax.Array) -> Any:
-        def real_outputs(*varying: jax.Array) -> list[jax.Array]:
+    def pulled_back(*operands: Array) -> Any:
+        def real_outputs(*varying: Array) -> list[Array]:
             outputs = apply(node, [*operands[:fixed], *varying])
             return [each for each in outputs if jnp.issubdtype(each.dtype, jnp.inexact)]
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxmc.graph.graph import Graph, Node, apply
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import is_traced
+from jaxmc.runtime.pytrees import Array, is_traced
 
 WIDEST = 12  # a site on a lattice, its eight neighbours, and a few shared parameters
 Map = Any  # an array, or None where no input element arrives
@@ -128,7 +128,7 @@ class Analysis:
         return [None if found is None else found.reshape(*step.outputs[0], -1)]
 
     def along_axis(self, step: Step) -> list[Map]:
-        axis = step.node.params.get("axis", step.node.params.get("dimension"))
+        axis: Any = step.node.params.get("axis", step.node.params.get("dimension"))
         merged = [self.over(each, [axis]) for each in step.maps]
         return [self.union(merged, shape) for shape in step.outputs]
 
@@ -178,7 +178,7 @@ class Analysis:
         if updates is None:
             return [old]
 
-        def total(values: jax.Array) -> jax.Array:
+        def total(values: Array) -> Array:
             axes = params["dimension_numbers"]
             return jax.lax.scatter_add(jnp.zeros(shape), index, values, axes, mode=params["mode"])
 

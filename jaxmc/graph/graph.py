@@ -22,7 +22,7 @@ from jaxmc.runtime import private
 from jaxmc.runtime.errors import Refusal
 from jaxmc.runtime.pytrees import Array, select
 
-Data = tuple[jax.Array, ...]
+Data = tuple[Array, ...]
 
 # JAX makes these anew for each trace. `program_key` traces what they compute.
 DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -67,7 +67,7 @@ class Constants:
         self.leaves: list[Any] = []
         self._places: dict[Any, int] = {}
 
-    def _place(self, label: Any, leaf: Array) -> int:
+    def _place(self, label: Any, leaf: Array | list[Array]) -> int:
         if label not in self._places:
             self._places[label] = len(self.leaves)
             self.leaves.append(leaf)
@@ -84,7 +84,7 @@ class Constants:
     def snapshot(self) -> Data:
         """Copies, which the user's later changes cannot reach."""
 
-        def copy(leaf: Array) -> jax.Array:
+        def copy(leaf: Array) -> Array:
             if not isinstance(leaf, jax.Array):
                 return jax.device_put(np.array(leaf))
             # On a CPU, even a JAX array may share the memory of the NumPy one that it came from.
@@ -216,7 +216,7 @@ def apply(
         split = params["cond_nconsts"]
         first = params["cond_nconsts"] + params["body_nconsts"]
 
-        def going(carry: list[Any]) -> jax.Array:
+        def going(carry: list[Any]) -> Array:
             return bodies[0](data, [*operands[:split], *carry], override, steps)[0]
 
         def turn(carry: list[Any]) -> list[Any]:

@@ -29,7 +29,7 @@ class Same:
         return isinstance(other, Same) and other.value is self.value
 
 
-def digest(array: Array) -> Hashable:
+def digest(array: Array | np.generic) -> Hashable:
     if isinstance(array, private.Tracer) or not isinstance(array.dtype, np.dtype):
         return Same(array)
     content = np.asarray(array).tobytes()

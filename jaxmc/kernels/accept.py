@@ -5,14 +5,16 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxmc.runtime.pytrees import Array
+
 T = TypeVar("T")
 
 
-def chance(log_ratio: jax.Array) -> jax.Array:
+def chance(log_ratio: Array) -> Array:
     return jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
 
 
-def accept(log_ratio: jax.Array, log_uniform: jax.Array, new: T, old: T) -> tuple[T, jax.Array]:
+def accept(log_ratio: Array, log_uniform: Array, new: T, old: T) -> tuple[T, Array]:
     """Take `new` with probability min(1, ratio), and say where. Decisions lie along the last axes.
 
     A NaN or zero density never passes, and any positive one does if the chain has none yet.

@@ -63,7 +63,7 @@ def blocks_of(dependence: Dependence, layout: Layout) -> Blocks:
     turns = np.zeros(size, np.int32)
     np.maximum.at(turns, colours, np.where(num_values > 0, num_values, 1 + WALK_STEPS))
     whole = layout.per_coordinate("discrete")[-size:]
-    count = np.int32(colours.max() + 1)
+    count = np.array(colours.max() + 1, np.int32)
     return Blocks(colours, *dependence, turns, count, lowest, num_values, whole)
 
 
@@ -85,16 +85,16 @@ def summation(density: Density, blocks: Blocks) -> Summation | None:
 
 
 class Swept(NamedTuple):
-    elements: jax.Array
-    acceptance: jax.Array  # of each element's walk, or the chance that a finite one has moved
+    elements: Array
+    acceptance: Array  # of each element's walk, or the chance that a finite one has moved
 
 
 def sweep(
     stream: Stream,
-    terms: Callable[[jax.Array], jax.Array],
+    terms: Callable[[Array], Array],
     blocks: Blocks,
-    log_steps: jax.Array,
-    elements: jax.Array,
+    log_steps: Array,
+    elements: Array,
 ) -> Swept:
     """`elements` has a column for each chain, and `terms` maps it to the log density's pieces."""
     size = len(elements)
@@ -104,19 +104,19 @@ def sweep(
     count = jnp.maximum(blocks.num_values, 1)[:, None]
     lowest = blocks.lowest[:, None]
 
-    def one_colour(colour: jax.Array, before: Swept) -> Swept:
+    def one_colour(colour: Array, before: Swept) -> Swept:
         active = blocks.colours == colour
         start = before.elements
         owner = jnp.max(jnp.where(jnp.append(active, False)[blocks.owners], blocks.owners, -1), 1)
         first = jnp.round(start) - lowest
 
-        def local(candidate: jax.Array) -> jax.Array:
+        def local(candidate: Array) -> Array:
             pieces = terms(candidate)
             pieces = jnp.where(pieces > IMPOSSIBLE, pieces, IMPOSSIBLE)
             own = jax.ops.segment_sum(pieces, jnp.where(owner < 0, size, owner), size)
             return jnp.where(blocks.entangled[:, None], jnp.sum(pieces, axis=0), own)
 
-        def one_turn(turn: jax.Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        def one_turn(turn: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
             (held, density), total, initial, chances = state
             words = streams.bits(streams.fork(stream, colour, turn), (3, *held.shape))
             step = streams.to_normal(words[0]) * jnp.exp(log_steps)
@@ -151,9 +151,7 @@ def sweep(
     return jax.lax.fori_loop(0, blocks.num_colours, one_colour, nothing)
 
 
-def redraw(
-    stream: Stream, log_odds: list[jax.Array], candidates: Array, elements: jax.Array
-) -> Swept:
+def redraw(stream: Stream, log_odds: list[Array], candidates: Array, elements: Array) -> Swept:
     """Elements that are summed out, by their conditional inverse CDFs.
 
     It takes one random word for each, where a sweep takes three for each value.

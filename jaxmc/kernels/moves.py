@@ -9,7 +9,7 @@ from jaxmc.frontend.sites import Layout
 from jaxmc.kernels.transition import Candidate, Chains, JointMove, Kernel
 from jaxmc.proposals.moves import Move
 from jaxmc.runtime import streams
-from jaxmc.runtime.pytrees import Integer, PyTree, Scalar
+from jaxmc.runtime.pytrees import Array, Integer, PyTree, Scalar
 from jaxmc.runtime.streams import Stream
 
 JITTER = 0.7  # of a trajectory's length, so that no direction's period matches it
@@ -31,7 +31,7 @@ class Leapfrog(JointMove):
     def num_words(self, kernel: Kernel) -> int:
         return kernel.size + 1
 
-    def noise(self, stream: Stream, words: jax.Array, kernel: Kernel) -> PyTree:
+    def noise(self, stream: Stream, words: Array, kernel: Kernel) -> PyTree:
         shortening = jnp.clip(streams.to_uniform(words[-1]) / SHORT_STEPS, 0.05, 1)
         return jax.lax.optimization_barrier(streams.to_normal(words[:-1])), shortening
 
@@ -47,7 +47,7 @@ class Leapfrog(JointMove):
         num_steps = jnp.ceil(length) * (1 if self.fineness is None else self.fineness)
         step_size = jnp.exp(chains.log_step) * shortening * (length / num_steps)
 
-        def step(index: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
+        def step(index: Array, state: tuple[Array, Array]) -> tuple[Any, Any]:
             position, momentum = state
             position += jnp.where(index == 0, 0.5, 1) * step_size * metric.velocity(momentum)
             return position, momentum + step_size * kernel.gradient(position, discrete)
@@ -68,7 +68,7 @@ def num_walked(layout: Layout) -> int:
     return layout.num_continuous + counts * (counts <= MOST_JOINT_COUNTS)
 
 
-def stepped(position: jax.Array, steps: jax.Array, layout: Layout) -> Candidate:
+def stepped(position: Array, steps: Array, layout: Layout) -> Candidate:
     """After a symmetric step of the first coordinates. Those of integers are rounded."""
     if len(steps) > layout.num_continuous:
         whole = layout.per_coordinate("discrete")[: len(steps), None]
@@ -82,7 +82,7 @@ class Walk(JointMove):
     def num_words(self, kernel: Kernel) -> int:
         return kernel.size
 
-    def noise(self, stream: Stream, words: jax.Array, kernel: Kernel) -> PyTree:
+    def noise(self, stream: Stream, words: Array, kernel: Kernel) -> PyTree:
         unscaled = kernel.metric._replace(scale=jnp.ones(()))
         return unscaled.colour(jax.lax.optimization_barrier(streams.to_normal(words)))
 
@@ -96,7 +96,7 @@ class Supplied(JointMove):
 
     move: Move
 
-    def noise(self, stream: Stream, words: jax.Array, kernel: Kernel) -> PyTree:
+    def noise(self, stream: Stream, words: Array, kernel: Kernel) -> PyTree:
         rows = self.move._noise(stream, words.shape[1], kernel.density.layout)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows)
 

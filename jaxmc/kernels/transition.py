@@ -5,7 +5,6 @@ Chains lie along the last axis and take their steps together, so one evaluation 
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -13,7 +12,7 @@ from jax.tree_util import Partial
 from jaxmc.kernels import gibbs
 from jaxmc.kernels.accept import accept, chance
 from jaxmc.kernels.metric import Metric
-from jaxmc.kernels.tempering import Tempering
+from jaxmc.kernels.tempering import Tempering, tempered
 from jaxmc.model.density import Density
 from jaxmc.runtime import streams
 from jaxmc.runtime.pytrees import Array, Integer, PyTree, Record, Scalar, static
@@ -48,14 +47,14 @@ class Statistics(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    position: jax.Array
-    log_hastings: jax.Array  # log q(old | new) − log q(new | old)
-    kinetic: jax.Array  # the energy at the start of a trajectory
-    step_size: jax.Array
-    num_steps: jax.Array  # or 0 if it is no trajectory
+    position: Array
+    log_hastings: Array  # log q(old | new) − log q(new | old)
+    kinetic: Array  # the energy at the start of a trajectory
+    step_size: Array
+    num_steps: Array  # or 0 if it is no trajectory
 
     @classmethod
-    def of(cls, position: jax.Array, log_hastings: Scalar = 0.0) -> "Candidate":
+    def of(cls, position: Array, log_hastings: Scalar = 0.0) -> "Candidate":
         zeros = jnp.zeros_like(position[0])
         return cls(position, zeros + log_hastings, zeros, zeros, zeros)
 
@@ -67,7 +66,7 @@ class JointMove(Record):
         """Of randomness for each proposal. They come in one draw, since each costs compilation."""
         return 0
 
-    def noise(self, stream: Stream, words: jax.Array, kernel: "Kernel") -> PyTree:
+    def noise(self, stream: Stream, words: Array, kernel: "Kernel") -> PyTree:
         """For as many proposals as `words` has columns, along the last axis."""
         raise NotImplementedError
 
@@ -104,21 +103,21 @@ class Kernel(Record):
         joint = 0 if self.move is None else values * (1 + GRADIENT_COST * self.move.num_gradients)
         return joint + (0 if self.blocks is None else self.blocks.cost + 1)
 
-    def at(self, chains: Chains, position: jax.Array, summed: bool = False) -> Chains:
+    def at(self, chains: Chains, position: Array, summed: bool = False) -> Chains:
         """The chains moved there. Their log density may be NaN."""
         found = self.density.marginal(position) if summed else self.density.log_densities(position)
         if self.tempering is None:
             return chains._replace(position=position, log_density=found)
         ends = jnp.stack([self.tempering.log_base(position), found])
         return chains._replace(
-            position=position, log_density=self.tempering.mixed(*ends), ends=ends
+            position=position, log_density=tempered(self.tempering.beta, *ends), ends=ends
         )
 
-    def gradient(self, continuous: Array, discrete: Array) -> jax.Array:
+    def gradient(self, continuous: Array, discrete: Array) -> Array:
         own = self.density.gradient(continuous, discrete)
         return own if self.tempering is None else self.tempering.gradient(own, continuous, discrete)
 
-    def terms(self, joint: Array, single: Array) -> jax.Array:
+    def terms(self, joint: Array, single: Array) -> Array:
         if self.tempering is None:
             return self.density.terms(joint, single)
         return self.tempering.terms(self.density, joint, single)
@@ -126,7 +125,7 @@ class Kernel(Record):
 
 class Noise(NamedTuple):
     joint: PyTree
-    log_uniform: jax.Array
+    log_uniform: Array
 
     @classmethod
     def of(cls, stream: Stream, kernel: Kernel, count: int) -> "Noise":
@@ -142,7 +141,7 @@ def _possible(chains: Chains) -> Chains:
 
 
 def metropolis_hastings(
-    log_uniform: jax.Array, kernel: Kernel, old: Chains, candidate: Candidate, leap: Scalar = np.inf
+    log_uniform: Array, kernel: Kernel, old: Chains, candidate: Candidate, leap: Scalar = np.inf
 ) -> tuple[Chains, Statistics]:
     """Accept or reject. In warm-up, a rise in the log density above `leap` is always accepted."""
     new = kernel.at(old, candidate.position, summed=True)
@@ -170,7 +169,7 @@ def metropolis_hastings(
     )
 
 
-def sweep(stream: Stream, kernel: Kernel, chains: Chains) -> tuple[Chains, jax.Array]:
+def sweep(stream: Stream, kernel: Kernel, chains: Chains) -> tuple[Chains, Array]:
     """Update the single elements, and give each one's rate of acceptance."""
     density = kernel.density
     joint, single = chains.position[: -kernel.num_single], chains.position[-kernel.num_single :]
@@ -191,7 +190,7 @@ def transition(
     group: Integer = 0,
     noise: Noise | None = None,
     leap: Scalar = np.inf,
-) -> tuple[Chains, Statistics, jax.Array | None]:
+) -> tuple[Chains, Statistics, Array | None]:
     """The joint move, and then the sweep, which also draws anew what that move summed out.
 
     All groups of chains get the same `shared` stream. The last result is that of `sweep`.
@@ -200,7 +199,7 @@ def transition(
     statistics = rates = None
     if kernel.move is not None:
         noise = noise or Noise.of(own, kernel, len(chains.log_density))
-        if kernel.density.summation is not None:
+        if kernel.density.summation is not None and kernel.blocks is not None:
             chains = _possible(kernel.at(chains, chains.position, summed=True))
         candidate = kernel.move.propose(noise.joint, shared, kernel, chains)
         chains, statistics = metropolis_hastings(noise.log_uniform, kernel, chains, candidate, leap)

@@ -19,6 +19,7 @@ from jaxmc.model.density import Density
 from jaxmc.model.program import Program
 from jaxmc.runtime import streams
 from jaxmc.runtime.cache import memoised
+from jaxmc.runtime.pytrees import Array
 from jaxmc.runtime.streams import Stream
 
 LARGEST_TABLE = 2**16  # joint values of the elements that are tabulated together
@@ -39,7 +40,7 @@ class Elimination(NamedTuple):
     rounds: list[_Round]
 
 
-def _split(program: Program, flat: jax.Array) -> Values:
+def _split(program: Program, flat: Array) -> Values:
     shapes = [program.info.recovered[name].shape for name in program.info.enumerated]
     parts = jnp.split(flat, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])
     named = zip(program.info.enumerated, parts, shapes, strict=True)
@@ -48,7 +49,7 @@ def _split(program: Program, flat: jax.Array) -> Values:
 
 @memoised
 def _terms_graph(program: Program, size: int) -> Graph:
-    def terms(flat: jax.Array, latents: Values, data: Data) -> list[jax.Array]:
+    def terms(flat: Array, latents: Values, data: Data) -> list[Array]:
         found = program.computations.pointwise(latents | _split(program, flat), data)
         return [each.ravel() for each in found.values()]
 

@@ -58,29 +58,29 @@ class Density(Record):
 
     # One point, in the model's own coordinates, under any JAX transformation.
 
-    def at(self, point: jax.Array) -> Evaluation:
+    def at(self, point: Array) -> Evaluation:
         return self.program.evaluate(point, self.data)
 
-    def density_at(self, point: jax.Array) -> jax.Array:
+    def density_at(self, point: Array) -> Array:
         return self.at(point).log_density
 
-    def values_at(self, point: jax.Array) -> Values:
+    def values_at(self, point: Array) -> Values:
         return self.at(point).values
 
-    def latents_at(self, point: jax.Array) -> Values:
+    def latents_at(self, point: Array) -> Values:
         return self.layout.latents_in(self.values_at(point))
 
-    def draw_at(self, point: jax.Array) -> Values:
+    def draw_at(self, point: Array) -> Values:
         return or_missing(jnp.all(jnp.isfinite(point)), self.values_at(point))
 
-    def density_of(self, latents: Values) -> jax.Array:
+    def density_of(self, latents: Values) -> Array:
         density = self.program.log_density(latents, self.data)
         for site in self.layout.sites:
             if site.discrete and jnp.issubdtype(latents[site.name].dtype, jnp.floating):
                 density = jnp.where(jnp.all(latents[site.name] % 1 == 0), density, -jnp.inf)
         return density
 
-    def point_of(self, latents: Values) -> jax.Array:
+    def point_of(self, latents: Values) -> Array:
         """All NaN if a value is outside its support."""
         return self.program.unconstrain(latents, self.data)
 
@@ -115,39 +115,39 @@ class Density(Record):
         graph = whole.pruned(values)
         inputs = [*parts, *jax.tree.leaves((shared, self.centring)), *self.data]
         if self.invariants:
-            found = _invariants(self.program, self.centring is not None)
-            graph, known = found.substituted(graph, self.invariants)
+            hoisted = _invariants(self.program, self.centring is not None)
+            graph, known = hoisted.substituted(graph, self.invariants)
             inputs += known
 
-        def one(point: Sequence[jax.Array]) -> list[Any]:
+        def one(point: Sequence[Array]) -> list[Any]:
             return graph((), [*point, *inputs[len(parts) :]])
 
         if self.program.needs_loop:
             rows = jax.lax.map(one, [part.T for part in parts])
-            return structure.unflatten([jnp.moveaxis(each, 0, -1) for each in rows])
+            return jax.tree.unflatten(structure, [jnp.moveaxis(each, 0, -1) for each in rows])
         if not self.program.batches_itself:
-            return structure.unflatten(jax.vmap(one, -1, -1)(parts))
+            return jax.tree.unflatten(structure, jax.vmap(one, -1, -1)(parts))
         absorbing: frozenset[int] = frozenset()
         # In the gradient of `Binomial(n, z * p)` at z = 0, or behind a mask, zero must win.
         if is_gradient and (self.layout.has_discrete or self.program.info.has_masks):
             forward = {v for node in whole.needed_for(whole.outputs[:1]) for v in node.outputs}
             absorbing = frozenset(v for node in graph.nodes for v in node.outputs) - forward
         found = batching.evaluate(graph, inputs, len(parts), absorbing=absorbing, regroup=regroup)
-        return structure.unflatten(found)
+        return jax.tree.unflatten(structure, found)
 
     def split(self, positions: Array) -> tuple[Array, Array]:
         """The continuous coordinates, and the discrete ones."""
         return positions[: self.layout.num_continuous], positions[self.layout.num_continuous :]
 
-    def log_densities(self, positions: Array) -> jax.Array:
+    def log_densities(self, positions: Array) -> Array:
         return self._run(self.program.coordinates.evaluate, lambda e: e.log_density, [positions])
 
-    def draws(self, positions: Array) -> tuple[Values, jax.Array, jax.Array]:
+    def draws(self, positions: Array) -> tuple[Values, Array, Array]:
         """The sites' values, the log Jacobian, and whether each latent site lies on an edge."""
         function = self.program.coordinates.evaluate
         return self._run(function, lambda e: (e.values, e.log_jacobian, e.on_edge), [positions])
 
-    def marginal(self, positions: Array) -> jax.Array:
+    def marginal(self, positions: Array) -> Array:
         """The log density, summed over `summation` if that is set."""
         if self.summation is None:
             return self.log_densities(positions)
@@ -155,7 +155,7 @@ class Density(Record):
         found = self._run(function, lambda out: out[0][0], self.split(positions), self.summation)
         return jnp.where(jnp.all(jnp.isfinite(positions), axis=0), found, -jnp.inf)
 
-    def gradient(self, continuous: Array, discrete: Array) -> jax.Array:
+    def gradient(self, continuous: Array, discrete: Array) -> Array:
         """Of `marginal`. It only guides proposals, so it can be zero where it is not finite."""
         flat = self.program.coordinates
         summed = () if self.summation is None else (self.summation,)
@@ -166,7 +166,7 @@ class Density(Record):
         )
         return jnp.where(jnp.isfinite(found), found, 0)
 
-    def log_odds(self, positions: Array) -> list[jax.Array]:
+    def log_odds(self, positions: Array) -> list[Array]:
         """Of each row of `summation.candidates`, against each element's likeliest value."""
         function = self.program.coordinates.summed
         return self._run(function, lambda out: out[0][1], self.split(positions), self.summation)
@@ -183,7 +183,7 @@ class Density(Record):
         varying = tuple(value in reached for value in graph.outputs)
         return graph.pruned([value for _, value in kept]), varying, in_prior
 
-    def terms(self, joint: Array, single: Array) -> jax.Array:
+    def terms(self, joint: Array, single: Array) -> Array:
         """Those that the `single` coordinates can change."""
         values = self.terms_graph(len(single))[0].outputs
         function = self.program.coordinates.terms
@@ -205,7 +205,7 @@ class Density(Record):
 
     # Points.
 
-    def gradients(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def gradients(self, points: Array) -> tuple[Array, Array]:
         """The log densities of one block of points, and their gradients."""
         finite = jnp.isfinite(points.T)
         parts = self.split(jnp.where(finite, points.T, 0).astype(self.program.dtype))
@@ -217,7 +217,7 @@ class Density(Record):
         return map_blocks(Partial(_block_of_densities, self), points, self.plan)
 
 
-def _block_of_densities(density: Density, points: jax.Array) -> jax.Array:
+def _block_of_densities(density: Density, points: Array) -> Array:
     return density.log_densities(points.astype(density.program.dtype).T)
 
 
@@ -234,10 +234,10 @@ def _evaluated(graph: Graph, data: Data) -> Data:
     return tuple(map(jnp.asarray, graph((), data)))
 
 
-def or_missing(present: jax.Array, values: PyTree) -> PyTree:
+def or_missing(present: Array, values: PyTree) -> PyTree:
     """Missing draws are NaN. Integers cannot be, and take their smallest value instead."""
 
-    def blank(leaf: jax.Array) -> jax.Array:
+    def blank(leaf: Array) -> Array:
         if leaf.dtype.kind in "iu":
             return jnp.full_like(leaf, jnp.iinfo(leaf.dtype).min)
         return jnp.full_like(leaf, False if leaf.dtype == bool else jnp.nan)

@@ -30,11 +30,11 @@ class Line(Record):
             )
         return cls(target)
 
-    def latents(self, x: jax.Array) -> Values:
+    def latents(self, x: Array) -> Values:
         site = self.target.layout.sites[0]
         return {site.name: jnp.reshape(jnp.round(x) if site.discrete else x, site.shape)}
 
-    def log_density(self, x: jax.Array) -> jax.Array:
+    def log_density(self, x: Array) -> Array:
         return self.target.density_of(self.latents(x))
 
     @property
@@ -47,16 +47,16 @@ class Line(Record):
     def densities(self, points: Array) -> Array:
         return map_rows(Partial(Line.log_density, self), points[:, 0], self.target.plan)
 
-    def bounds(self) -> jax.Array:
+    def bounds(self) -> Array:
         return self.target.program.scalar_bounds(self.target.data)
 
-    def start(self) -> jax.Array:
+    def start(self) -> Array:
         values = (
             self.target.latents_at(jnp.zeros(1)) if self.target.guess is None else self.target.guess
         )
         return jax.tree.leaves(values)[0].reshape(()).astype(self.target.program.dtype)
 
-    def position(self, x: jax.Array) -> Values:
+    def position(self, x: Array) -> Values:
         """One draw, with its deterministic sites."""
         values = self.target.program.outputs(self.latents(x), self.target.data)
         return self.target.position(or_missing(~jnp.isnan(x), values))

@@ -20,7 +20,7 @@ from jaxmc.runtime import streams
 from jaxmc.runtime.batching import default_plan
 from jaxmc.runtime.cache import cached
 from jaxmc.runtime.control import numerics
-from jaxmc.runtime.pytrees import PyTree, float_type, is_traced, shapes_of
+from jaxmc.runtime.pytrees import Array, PyTree, float_type, is_traced, shapes_of
 
 # Equal recordings get the same program, for as long as a target or the cache refers to it.
 _programs: "weakref.WeakValueDictionary[Hashable, Program]" = weakref.WeakValueDictionary()
@@ -81,7 +81,9 @@ class Program:
         def traced() -> tuple[Graph, Any]:
             with numerics():
                 graph, shapes = closures.trace(function, None, *like, self.shapes, final=final)
-            return graph.pruned(graph.outputs), jax.tree.structure(shapes).unflatten(graph.outputs)
+            return graph.pruned(graph.outputs), jax.tree.unflatten(
+                jax.tree.structure(shapes), graph.outputs
+            )
 
         return cached((self, function, structure, *(each.shape for each in leaves)), traced)
 
@@ -92,11 +94,11 @@ class Program:
             graph, outputs = self.graph(function, *shapes, final=False)
             pairs = zip(jax.tree.leaves(inputs), graph.inputs, strict=True)
             cast = [jnp.asarray(leaf).astype(graph.types[value].dtype) for leaf, value in pairs]
-            return jax.tree.structure(outputs).unflatten(graph((), cast))
+            return jax.tree.unflatten(jax.tree.structure(outputs), graph((), cast))
 
         return jax.jit(jax.custom_batching.sequential_vmap(call) if self.needs_loop else call)
 
-    def _density_at(self, point: jax.Array, data: Data) -> jax.Array:
+    def _density_at(self, point: Array, data: Data) -> Array:
         return self.evaluate(point, data).log_density
 
     @functools.cached_property
@@ -145,7 +147,7 @@ def _rebuilt(source: Source, shapes: list[tuple[int, ...]]) -> Program:
     leaves, structure = jax.tree.flatten(source[1:])
     abstract = {n: leaf for n, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)}
 
-    def make(traced: dict[int, jax.Array]) -> None:
+    def make(traced: dict[int, Array]) -> None:
         filled = jax.tree.unflatten(
             structure, [traced.get(n, leaf) for n, leaf in enumerate(leaves)]
         )

@@ -51,7 +51,7 @@ class Target(Density):
         Raises:
             ValueError: If `position` lacks a latent site or has the wrong shape.
         """
-        return self.density_of(self.latents(position))
+        return jnp.asarray(self.density_of(self.latents(position)))
 
     @property
     def unconstrained(self) -> "Unconstrained":
@@ -161,7 +161,7 @@ class Unconstrained(Record):
 
     def unconstrain(self, position: PyTree) -> jax.Array:
         """The point of a position. It is all NaN if a value lies outside its support."""
-        return self._target.point_of(self._target.latents(position))
+        return jnp.asarray(self._target.point_of(self._target.latents(position)))
 
 
 def prepared(target: Any, batch_size: int | None = None, mesh: Mesh | None = None) -> Target:

@@ -14,14 +14,14 @@ from jaxmc.kernels.transition import Chains, Kernel, transition
 from jaxmc.model.target import Target
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Integer, PyTree, take
+from jaxmc.runtime.pytrees import Array, Integer, PyTree, take
 from jaxmc.samplers import parts
 
 
 class AdaptState(NamedTuple):
-    step_size: jax.Array
-    log_step: jax.Array
-    num_steps: jax.Array
+    step_size: Array
+    log_step: Array
+    num_steps: Array
     metric: Metric
     centring: Centring | None
 
@@ -29,18 +29,18 @@ class AdaptState(NamedTuple):
 class State(NamedTuple):
     """All that differs between chains is here, since `MCMC` reuses one compiled step for them."""
 
-    i: jax.Array
+    i: Array
     z: Any  # on the model's own scale
-    potential_energy: jax.Array
-    energy: jax.Array
-    num_steps: jax.Array
-    accept_prob: jax.Array
-    mean_accept_prob: jax.Array
-    diverging: jax.Array
-    num_warmup: jax.Array
+    potential_energy: Array
+    energy: Array
+    num_steps: Array
+    accept_prob: Array
+    mean_accept_prob: Array
+    diverging: Array
+    num_warmup: Array
     chain: Chains
     adapt_state: AdaptState
-    rng_key: jax.Array
+    rng_key: Array
 
 
 def _swap(tree: PyTree, source: int, destination: int) -> PyTree:
@@ -48,8 +48,8 @@ def _swap(tree: PyTree, source: int, destination: int) -> PyTree:
 
 
 def _tuned(state: State, untuned: Kernel) -> Kernel:
-    _, log_step, *shared = take(state.adapt_state, 0)
-    return parts.Tuning(log_step, state.chain.log_steps[0], *shared).applied_to(untuned)
+    own = take(state.adapt_state, 0)
+    return parts.Tuning(own.log_step, state.chain.log_steps[0], *own[2:]).applied_to(untuned)
 
 
 def _showing(state: State, target: Target, kernel: Kernel, chains: Chains) -> State:
@@ -60,7 +60,7 @@ def _showing(state: State, target: Target, kernel: Kernel, chains: Chains) -> St
         centring = Centring(*(part[:, None] for part in density.centring))
         _, spreads = centring.standardiser(density.place(chains.position).scale)
         potential += jnp.sum(jnp.log(spreads), axis=0)
-    steps = {"step_size": jnp.exp(chains.log_step), "log_step": chains.log_step}
+    steps: dict[str, Any] = {"step_size": jnp.exp(chains.log_step), "log_step": chains.log_step}
     return state._replace(
         z=target.position(target.layout.latents_in(parts.values_of(kernel, chains))),
         potential_energy=potential,

@@ -38,7 +38,7 @@ class Proposal(Record):
         points, _ = draw(streams.from_key(key), target, self._bind(target), size)
         return target.position(jax.device_put(target.map(Target.latents_at, points)))
 
-    def log_density(self, target: Target, position: PyTree) -> jax.Array:
+    def log_density(self, target: Target, position: PyTree) -> Array:
         """The proposal's log density at one position, on the model's own scale."""
         point = target.point_of(target.latents(position))
         density = self._bind(target)._log_prob(point) - target.at(point).log_jacobian
@@ -48,11 +48,11 @@ class Proposal(Record):
         """Check that it suits `target`, and get ready to work with its points."""
         raise NotImplementedError
 
-    def _draw(self, stream: Stream, size: int) -> tuple[jax.Array, jax.Array]:
+    def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
         """Points and their log densities. A draw outside the target's support is NaN."""
         raise NotImplementedError
 
-    def _log_prob(self, point: jax.Array) -> jax.Array:
+    def _log_prob(self, point: Array) -> Array:
         raise NotImplementedError
 
 
@@ -66,14 +66,12 @@ class _Chunk(Record):
 
 
 def _draw_chunk(
-    proposal: Proposal, stream: Stream, chunk: _Chunk, index: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    proposal: Proposal, stream: Stream, chunk: _Chunk, index: Array
+) -> tuple[Array, Array]:
     return proposal._draw(streams.fork(stream, index), chunk.size)
 
 
-def draw(
-    stream: Stream, target: Density, proposal: Proposal, size: int
-) -> tuple[jax.Array, jax.Array]:
+def draw(stream: Stream, target: Density, proposal: Proposal, size: int) -> tuple[Array, Array]:
     """Each chunk has its own stream, so the draws do not depend on blocks, threads or devices."""
     chunk = CHUNK if size > CHUNK // 8 else CHUNK // 8
     plan = dataclasses.replace(target.plan, block=1 if on_cpu() else 64)
@@ -87,19 +85,19 @@ def draw(
     return take(jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), drawn), slice(size))
 
 
-def log_probs(target: Density, proposal: Proposal, points: jax.Array) -> jax.Array:
+def log_probs(target: Density, proposal: Proposal, points: Array) -> Array:
     return map_rows(Partial(type(proposal)._log_prob, proposal), points, target.plan)
 
 
 class Batch(Record):
     """Proposed points, with the target's and the proposal's log densities."""
 
-    points: jax.Array
-    log_target: jax.Array
-    log_proposal: jax.Array
+    points: Array
+    log_target: Array
+    log_proposal: Array
 
     @property
-    def log_weights(self) -> jax.Array:
+    def log_weights(self) -> Array:
         """NaN only where the target's density is."""
         return log_ratio(self.log_target, self.log_proposal)
 

@@ -17,7 +17,16 @@ from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import CHUNK, map_rows
 from jaxmc.runtime.control import driver, repeat, stage
-from jaxmc.runtime.pytrees import Integer, Record, filled, float_type, select, take, unfinished
+from jaxmc.runtime.pytrees import (
+    Array,
+    Integer,
+    Record,
+    filled,
+    float_type,
+    select,
+    take,
+    unfinished,
+)
 from jaxmc.runtime.streams import Stream
 from jaxmc.search.bfgs import NUM_STARTS, maximize
 from jaxmc.search.evolution import evolve
@@ -35,41 +44,39 @@ SHAPES = np.array(
 
 
 class Bound(Record):
-    log_bound: jax.Array
+    log_bound: Array
     # The ratio runs away in the proposal's tails; `log_bound` then covers the pilot only.
-    unbounded: jax.Array
+    unbounded: Array
     witnesses: Batch  # the pilot, the tail draws and the optimiser's end points
 
 
 @stage()
-def _unwhiten(reference: StudentMixture, white: jax.Array) -> jax.Array:
+def _unwhiten(reference: StudentMixture, white: Array) -> Array:
     main = reference.main
     geometry = reference.geometry
     smooth = main.loc + geometry.smooth_part(white) @ main.scale_tril.T
-    return white.at[..., np.array(geometry.smooth, int)].set(smooth)
+    return jnp.asarray(white).at[..., np.array(geometry.smooth, int)].set(smooth)
 
 
-def _ratio(
-    target: Density, proposal: Proposal, reference: StudentMixture, white: jax.Array
-) -> jax.Array:
+def _ratio(target: Density, proposal: Proposal, reference: StudentMixture, white: Array) -> Array:
     """On whitened coordinates, where the optimiser's tolerances mean the same for every model."""
     point = _unwhiten(reference, white)
     return log_ratio(target.density_at(point), proposal._log_prob(point))
 
 
-def _with_gradients(objective: Partial, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _with_gradients(objective: Partial, points: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(objective))(points)
 
 
 @stage()
-def _tails(stream: Stream, reference: StudentMixture) -> jax.Array:
+def _tails(stream: Stream, reference: StudentMixture) -> Array:
     return reference._replace(
         widths=jnp.array([2.0, 6.0]), defence=reference.defence * 0 + 0.3
     ).points(stream, CHUNK)
 
 
 @stage()
-def _starts(pilot: Batch, tails: Batch, reference: StudentMixture) -> jax.Array:
+def _starts(pilot: Batch, tails: Batch, reference: StudentMixture) -> Array:
     """The largest ratios of the pilot and the tail draws, and draws in arbitrary directions."""
     best = [
         batch.points[largest(finite_only(batch.log_weights), NUM_STARTS // 2)[1]]
@@ -102,7 +109,7 @@ def _conclude(pilot: Batch, tails: Batch, ends: Batch) -> Bound:
 def search(stream: Stream, target: Density, proposal: Proposal, reference: StudentMixture) -> Bound:
     """`reference` is a fit to the target. It gives the scales, and says where the tails are."""
 
-    def weighed(points: jax.Array) -> Batch:
+    def weighed(points: Array) -> Batch:
         return Batch(points, target.densities(points), log_probs(target, proposal, points))
 
     pilot = propose(streams.fork(stream, "pilot"), target, proposal, PILOT)
@@ -121,10 +128,10 @@ def search(stream: Stream, target: Density, proposal: Proposal, reference: Stude
 
 class _Tuning(Record):
     candidate: StudentMixture
-    peaks: jax.Array  # for each shape, the largest ratio at any witness so far
+    peaks: Array  # for each shape, the largest ratio at any witness so far
     best: StudentMixture
     bound: Bound
-    done: jax.Array
+    done: Array
 
 
 @stage()
@@ -133,10 +140,10 @@ def _reshape(state: _Tuning, bound: Bound) -> _Tuning:
     witnesses = bound.witnesses
     shapes = jnp.asarray(SHAPES, float_type())
 
-    def shaped(shape: jax.Array) -> StudentMixture:
+    def shaped(shape: Array) -> StudentMixture:
         return mixture._replace(widths=shape[:2], defence=shape[2])
 
-    def peak(shape: jax.Array) -> jax.Array:
+    def peak(shape: Array) -> Array:
         return jnp.max(
             finite_only(log_ratio(witnesses.log_target, shaped(shape).log_probs(witnesses.points)))
         )

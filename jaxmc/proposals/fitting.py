@@ -1,6 +1,5 @@
 """Fitting a proposal to a target. All adaptation happens here, before any draw that is kept."""
 
-import jax
 import numpy as np
 
 from jaxmc.model.density import Density
@@ -35,8 +34,8 @@ GOOD_EFFICIENCY = 0.5  # above it, the fitted mode is taken for the true one
 
 class Fit(Record):
     mixture: StudentMixture
-    efficiency: jax.Array  # weight ESS per draw, in the last round
-    done: jax.Array
+    efficiency: Array  # weight ESS per draw, in the last round
+    done: Array
 
 
 def round_size(target: Density) -> int:
@@ -52,9 +51,7 @@ def refit_mixture(mixture: StudentMixture, highest: Array, batch: Batch) -> Fit:
     power = tempering_power(log_weights, TEMPERED_SHARE)
     tempered = power * (log_weights - finite_peak(log_weights))
 
-    def update(
-        slot: jax.Array, state: tuple[StudentMixture, jax.Array]
-    ) -> tuple[StudentMixture, jax.Array]:
+    def update(slot: Array, state: tuple[StudentMixture, Array]) -> tuple[StudentMixture, Array]:
         updated, distance = state
         own = finite_only(tempered + mixture.log_joint(slot, batch.points) - batch.log_proposal)
         old = take(mixture.components, slot)

@@ -20,7 +20,7 @@ from jaxmc.proposals.student import StudentMixture, unit_mixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.cache import memoised
 from jaxmc.runtime.control import driver, repeat, stage
-from jaxmc.runtime.pytrees import Integer, Record, select
+from jaxmc.runtime.pytrees import Array, Integer, Record, select
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import finite_only, finite_peak, kish, tempering_power
 from jaxmc.weights.resampling import choose, spread_out
@@ -52,8 +52,8 @@ def _networks(size: int) -> list[Any]:
 
 class Flow(Proposal):
     mixture: StudentMixture  # its main component whitens the points
-    skew: jax.Array
-    log_tail: jax.Array
+    skew: Array
+    log_tail: Array
     layers: list[Any]
 
     def _transforms(self) -> list[Any]:
@@ -67,7 +67,7 @@ class Flow(Proposal):
     def _base(self) -> StudentMixture:
         return unit_mixture(self.mixture.geometry)
 
-    def log_warped(self, points: jax.Array) -> jax.Array:
+    def log_warped(self, points: Array) -> Array:
         main = self.mixture.main
         noise = main.whiten(points)
         log_det = -main.log_scale
@@ -87,11 +87,11 @@ class Flow(Proposal):
     def _bind(self, target: Target) -> "Flow":
         return self._replace(mixture=self.mixture._bind(target))
 
-    def _log_prob(self, point: jax.Array) -> jax.Array:
+    def _log_prob(self, point: Array) -> Array:
         warped = jnp.log1p(-DEFENCE) + finite_only(self.log_warped(point))
         return jnp.logaddexp(warped, jnp.log(DEFENCE) + self.mixture._log_prob(point))
 
-    def _draw(self, stream: Stream, size: int) -> tuple[jax.Array, jax.Array]:
+    def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
         noise = self._base.points(streams.fork(stream, "noise"), size)
         noise = jnp.sinh((jnp.arcsinh(noise) + self.skew) * jnp.exp(-self.log_tail))
         for transform in reversed(self._transforms()):
@@ -109,8 +109,8 @@ class Flow(Proposal):
 class _Training(Record):
     flow: Flow
     best: Flow
-    efficiency: jax.Array
-    done: jax.Array
+    efficiency: Array
+    done: Array
 
 
 @stage()
@@ -147,10 +147,10 @@ def _learn(stream: Stream, state: _Training, batch: Batch) -> _Training:
         optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(5e-3, STEPS))
     )
 
-    def loss(parameters: Any, points: jax.Array) -> jax.Array:
+    def loss(parameters: Any, points: Array) -> Array:
         return -jnp.mean(Flow(flow.mixture, *parameters).log_warped(points))
 
-    def step(carry: tuple[Any, Any], rows: jax.Array) -> tuple[Any, None]:
+    def step(carry: tuple[Any, Any], rows: Array) -> tuple[Any, None]:
         parameters, moments = carry
         gradient = jax.tree.map(
             lambda leaf: jnp.nan_to_num(leaf, posinf=0, neginf=0),

@@ -13,7 +13,7 @@ from jaxmc.model.target import Target, source_of
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.supplied import check_match
 from jaxmc.runtime import streams
-from jaxmc.runtime.pytrees import static
+from jaxmc.runtime.pytrees import Array, static
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import drop_nan
 
@@ -27,7 +27,7 @@ class _Unconstrained(Proposal):
     guide: Any = static()
     order: tuple[int, ...] = static()
 
-    def _draw(self, stream: Stream, size: int) -> tuple[jax.Array, jax.Array]:
+    def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
         posterior = self.guide.get_posterior(self.parameters)
         flat, intermediates = posterior.sample_with_intermediates(streams.as_key(stream), (size,))
         log_prob = (
@@ -35,7 +35,7 @@ class _Unconstrained(Proposal):
         )
         return flat[:, np.array(self.order)], log_prob
 
-    def _log_prob(self, point: jax.Array) -> jax.Array:
+    def _log_prob(self, point: Array) -> Array:
         return self.guide.get_posterior(self.parameters).log_prob(point[np.argsort(self.order)])
 
 
@@ -80,15 +80,15 @@ class _BoundGuide(Proposal):
     guide: guides.RecordedGuide
     target: Target
 
-    def _draw(self, stream: Stream, size: int) -> tuple[jax.Array, jax.Array]:
-        def one(stream: Stream) -> jax.Array:
+    def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
+        def one(stream: Stream) -> Array:
             trace = self.guide.sampled(stream)
             return self.target.point_of({name: site["value"] for name, site in trace.items()})
 
         points = jax.vmap(one)(streams.forks(stream, size))
         return points, jax.vmap(self._log_prob)(points)
 
-    def _log_prob(self, point: jax.Array) -> jax.Array:
+    def _log_prob(self, point: Array) -> Array:
         evaluation = self.target.at(point)
         terms = map(densities.guarded, self.guide.replayed(evaluation.values).values())
         return drop_nan(jnp.asarray(sum(terms))) + evaluation.log_jacobian

@@ -1,14 +1,13 @@
 """Updating a location and a covariance from noisy draws."""
 
-import jax
 import numpy as np
 
 from jaxmc.proposals.student import Component, Geometry
 from jaxmc.runtime.arrays import namespace, or_nan, sums_by
-from jaxmc.runtime.pytrees import Array
+from jaxmc.runtime.pytrees import Array, Scalar
 
 
-def shrunk_factor(covariance: Array, ess: Array) -> Array:
+def shrunk_factor(covariance: Array, ess: Scalar) -> Array:
     """The Cholesky factor of a whitened covariance, pulled towards the identity by as much as noise
     explains.
 
@@ -19,7 +18,7 @@ def shrunk_factor(covariance: Array, ess: Array) -> Array:
     size = len(covariance)
     least = size / (size + ess)
 
-    def kept(departure: jax.Array, noise: jax.Array) -> jax.Array:
+    def kept(departure: Array, noise: Scalar) -> Array:
         return departure * xp.clip(1 - noise / (xp.sum(departure**2) + 1e-30), 0, 1 - least)
 
     variances = xp.maximum(xp.diagonal(covariance), 1e-4)

@@ -21,7 +21,7 @@ from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.supplied import by_site, draw_values, log_prob_of
 from jaxmc.runtime import streams
-from jaxmc.runtime.pytrees import PyTree, Record, float_type, is_traced, static
+from jaxmc.runtime.pytrees import Array, PyTree, Record, float_type, is_traced, static
 from jaxmc.runtime.streams import Stream
 
 
@@ -33,16 +33,16 @@ class Move(Record):
         """The randomness for `count` proposals."""
         raise NotImplementedError
 
-    def _propose(self, noise: PyTree, point: jax.Array, target: Density) -> tuple[jax.Array, Any]:
+    def _propose(self, noise: PyTree, point: Array, target: Density) -> tuple[Array, Any]:
         """The new point, and log q(old | new) − log q(new | old)."""
         raise NotImplementedError
 
 
-def gaussian_steps(stream: Stream, factor: jax.Array, count: int) -> jax.Array:
+def gaussian_steps(stream: Stream, factor: Array, count: int) -> Array:
     return (factor @ streams.normal(stream, (len(factor), count))).T  # a long last axis vectorises
 
 
-def dequantise(points: jax.Array, uniform: jax.Array, layout: Layout) -> jax.Array:
+def dequantise(points: Array, uniform: Array, layout: Layout) -> Array:
     """Put each count anywhere in its cell, as a proposal with a continuous density would."""
     centres = jnp.round(points)
     inside = centres + (uniform - 0.5)
@@ -53,7 +53,7 @@ def dequantise(points: jax.Array, uniform: jax.Array, layout: Layout) -> jax.Arr
 class Independent(Move):
     proposal: Proposal
 
-    def _noise(self, stream: Stream, count: int, layout: Layout) -> tuple[jax.Array, ...]:
+    def _noise(self, stream: Stream, count: int, layout: Layout) -> tuple[Array, ...]:
         points, log_probs = self.proposal._draw(streams.fork(stream, "proposal"), count)
         return (
             points,
@@ -61,14 +61,12 @@ class Independent(Move):
             streams.uniform(streams.fork(stream, "cells"), (count, layout.size)),
         )
 
-    def _propose(
-        self, noise: PyTree, point: jax.Array, target: Density
-    ) -> tuple[jax.Array, jax.Array]:
+    def _propose(self, noise: PyTree, point: Array, target: Density) -> tuple[Array, Array]:
         new, log_prob, uniform = noise
         return new, self.proposal._log_prob(dequantise(point, uniform, target.layout)) - log_prob
 
 
-def _to_point(target: Density, point: jax.Array, values: Values) -> tuple[jax.Array, jax.Array]:
+def _to_point(target: Density, point: Array, values: Values) -> tuple[Array, Array]:
     """The point for values proposed on the model's scale, and what the change of scale adds to the
     Hastings ratio.
     """
@@ -78,7 +76,7 @@ def _to_point(target: Density, point: jax.Array, values: Values) -> tuple[jax.Ar
 
 class RandomWalk(Move):
     scale: Any
-    factor: jax.Array | None
+    factor: Array | None
 
     def _bind(self, target: Target) -> Move:
         """Rows go from the order of the user's position to that of a point."""
@@ -87,7 +85,7 @@ class RandomWalk(Move):
         theirs = np.concatenate(jax.tree.leaves(target.position(rows)))
         return _SiteWalk(factor[np.argsort(theirs)])
 
-    def _factor(self, target: Target) -> jax.Array:
+    def _factor(self, target: Target) -> Array:
         layout = target.layout
         for site in layout.sites:
             if site.size != math.prod(site.shape):
@@ -118,14 +116,12 @@ class RandomWalk(Move):
 
 
 class _SiteWalk(Move):
-    factor: jax.Array
+    factor: Array
 
-    def _noise(self, stream: Stream, count: int, layout: Layout) -> jax.Array:
+    def _noise(self, stream: Stream, count: int, layout: Layout) -> Array:
         return gaussian_steps(stream, self.factor, count)
 
-    def _propose(
-        self, noise: jax.Array, point: jax.Array, target: Density
-    ) -> tuple[jax.Array, jax.Array]:
+    def _propose(self, noise: Array, point: Array, target: Density) -> tuple[Array, Array]:
         old = {name: value.astype(point.dtype) for name, value in target.latents_at(point).items()}
         new = {}
         for site in target.layout.sites:
@@ -200,9 +196,7 @@ class _TracedConditional(Move):
     def _noise(self, stream: Stream, count: int, layout: Layout) -> Stream:
         return streams.forks(stream, count)
 
-    def _propose(
-        self, noise: Stream, point: jax.Array, target: Density
-    ) -> tuple[jax.Array, jax.Array]:
+    def _propose(self, noise: Stream, point: Array, target: Density) -> tuple[Array, Array]:
         old = target.latents_at(point)
         new = self.draw(noise, old)
         point, correction = _to_point(target, point, new)

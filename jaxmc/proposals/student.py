@@ -19,6 +19,7 @@ from jaxmc.runtime.pytrees import (
     Integer,
     PyTree,
     Record,
+    Scalar,
     filled,
     float_type,
     placed,
@@ -49,7 +50,7 @@ class Geometry(NamedTuple):
         )
         return cls(*(tuple(part.tolist()) for part in parts))
 
-    def smooth_part(self, points: jax.Array) -> jax.Array:
+    def smooth_part(self, points: Array) -> Array:
         return points[..., np.array(self.smooth, int)] if self.categorical else points
 
     def categories(self, points: Array) -> Array:
@@ -58,7 +59,7 @@ class Geometry(NamedTuple):
             self.lowest, int
         )
 
-    def join(self, smooth: jax.Array, categories: jax.Array) -> jax.Array:
+    def join(self, smooth: Array, categories: Array) -> Array:
         joined = jnp.concatenate(
             [smooth, (categories + np.array(self.lowest, int)).astype(smooth.dtype)], axis=-1
         )
@@ -93,7 +94,7 @@ class Component(Record):
         xp = namespace(self)
         return xp.sum(xp.log(xp.diagonal(self.scale_tril, axis1=-2, axis2=-1)), axis=-1)
 
-    def whiten(self, smooth: jax.Array) -> jax.Array:
+    def whiten(self, smooth: Array) -> Array:
         return (smooth - self.loc) @ self.whitener.T
 
 
@@ -158,7 +159,7 @@ class StudentMixture(Proposal):
         return blank.put(0, component, 0.0, blank.anchors[0])
 
     def put(
-        self, slot: Integer, component: Component, log_mass: Array, anchor: Array
+        self, slot: Integer, component: Component, log_mass: Scalar, anchor: Array
     ) -> "StudentMixture":
         xp = namespace(self, slot, log_mass)
         return self._replace(
@@ -231,10 +232,10 @@ class StudentMixture(Proposal):
             density += xp.sum(xp.log(xp.where(valid, chances, 0)), axis=-1)
         return density
 
-    def log_joints(self, point: jax.Array) -> jax.Array:
+    def log_joints(self, point: Array) -> Array:
         return jax.vmap(self.log_joint, (0, None))(jnp.arange(len(self.log_masses)), point)
 
-    def owner(self, point: jax.Array) -> jax.Array:
+    def owner(self, point: Array) -> Array:
         return jnp.argmax(self.log_joints(point))
 
     def _bind(self, target: Target) -> "StudentMixture":
@@ -245,15 +246,15 @@ class StudentMixture(Proposal):
             )
         return self
 
-    def _log_prob(self, point: jax.Array) -> jax.Array:
+    def _log_prob(self, point: Array) -> Array:
         return jax.nn.logsumexp(self.log_joints(point))
 
-    def _draw(self, stream: Stream, size: int) -> tuple[jax.Array, jax.Array]:
+    def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
         points = self.points(stream, size)
         return points, self.log_probs(points)
 
-    def log_probs(self, points: jax.Array) -> jax.Array:
-        def add(slot: jax.Array, total: jax.Array) -> jax.Array:
+    def log_probs(self, points: Array) -> Array:
+        def add(slot: Array, total: Array) -> Array:
             return jnp.logaddexp(total, self.log_joint(slot, points))
 
         # Unlike `_log_prob`, this loop has no gradient, but it spends nothing on components that
@@ -262,7 +263,7 @@ class StudentMixture(Proposal):
             0, jnp.maximum(self.count, 1), add, jnp.full(len(points), -jnp.inf, points.dtype)
         )
 
-    def points(self, stream: Stream, size: int, slots: jax.Array | None = None) -> jax.Array:
+    def points(self, stream: Stream, size: int, slots: Array | None = None) -> Array:
         """Draws, from the given components if there are `slots`."""
         geometry = self.geometry
         even = self.df % 2 == 0 and self.df <= 64
@@ -295,7 +296,7 @@ class StudentMixture(Proposal):
                 jnp.sum(for_slot > jnp.cumsum(self.shares)[:, None], axis=0), self.count - 1
             )
 
-        def place(slot: jax.Array, points: jax.Array) -> jax.Array:
+        def place(slot: Array, points: Array) -> Array:
             component = take(self.components, slot)
             passed = jnp.sum(
                 for_tables.T[..., None] > jnp.cumsum(component.tables, axis=-1), axis=-1

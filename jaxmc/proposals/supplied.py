@@ -12,6 +12,7 @@ from jaxmc.frontend.sites import Values, free_shape
 from jaxmc.model.target import Target, prepared
 from jaxmc.proposals.base import Proposal
 from jaxmc.runtime import streams
+from jaxmc.runtime.pytrees import Array
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import drop_nan
 
@@ -32,14 +33,14 @@ class Prior(Proposal):
             )
         return Prior(target)
 
-    def _draw(self, stream: Stream, size: int) -> tuple[jax.Array, jax.Array]:
+    def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
         draw = jax.vmap(self.target.program.draw_latents, (0, None, None))
         points = draw(
             streams.forks(stream, size), jnp.zeros(self.target.layout.size), self.target.data
         )
         return points, jax.vmap(self._log_prob)(points)
 
-    def _log_prob(self, point: jax.Array) -> jax.Array:
+    def _log_prob(self, point: Array) -> Array:
         return drop_nan(self.target.at(point).log_prior)
 
 
@@ -122,7 +123,7 @@ def draw_values(
     }
 
 
-def log_prob_of(distributions: dict[str, Any], values: Values) -> jax.Array:
+def log_prob_of(distributions: dict[str, Any], values: Values) -> Array:
     return drop_nan(
         jnp.asarray(
             sum(densities.log_prob(each, values[name]) for name, each in distributions.items())
@@ -141,10 +142,10 @@ class Distributions(Proposal):
             self if self.target is not None else Distributions(by_site(target, self.given), target)
         )
 
-    def _draw(self, stream: Stream, size: int) -> tuple[jax.Array, jax.Array]:
+    def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
         points = jax.vmap(self.target.point_of)(draw_values(stream, self.given, (size,)))
         return points, jax.vmap(self._log_prob)(points)
 
-    def _log_prob(self, point: jax.Array) -> jax.Array:
+    def _log_prob(self, point: Array) -> Array:
         evaluation = self.target.at(point)
         return log_prob_of(self.given, evaluation.values) + evaluation.log_jacobian

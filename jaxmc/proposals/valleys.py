@@ -3,6 +3,7 @@ miss.
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.model.density import Density
@@ -19,8 +20,8 @@ LEAST_RISE = 0.5  # nats
 
 
 class ExtraStarts(Record):
-    points: jax.Array
-    found: jax.Array
+    points: Array
+    found: Array
 
 
 def no_extra_starts(size: int) -> ExtraStarts:
@@ -61,7 +62,7 @@ def _beyond_valleys(points: Array, densities: Array) -> ExtraStarts:
     lowest = (
         np.minimum.accumulate(log_densities, 1)
         if xp is np
-        else jax.lax.cummin(log_densities, axis=1)
+        else jax.lax.cummin(jnp.asarray(log_densities), axis=1)
     )
     risen = xp.where(log_densities - rounding > lowest + LEAST_RISE, log_densities, -np.inf)
     values, rays = largest(xp.max(risen, axis=1), NUM_EXTRA)
@@ -70,7 +71,7 @@ def _beyond_valleys(points: Array, densities: Array) -> ExtraStarts:
     )
 
 
-def beyond_valleys(target: Density, modes: StudentMixture, pool: jax.Array) -> ExtraStarts:
+def beyond_valleys(target: Density, modes: StudentMixture, pool: Array) -> ExtraStarts:
     """Starts that a valley parts from the heaviest mode. A log-concave density has none."""
     has = target.layout.per_coordinate
     positive = np.flatnonzero(has("bounded") & ~has("has_edge"))

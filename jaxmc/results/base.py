@@ -1,7 +1,7 @@
 """What all results can do: a verdict, estimates with their errors, and output."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +84,7 @@ class Result(Record, kw_only=True):
         return self._verdict
 
     @property
-    def _log_ratios(self) -> jax.Array:
+    def _log_ratios(self) -> Array:
         """The raw log weights."""
         return jnp.zeros(self._size())
 
@@ -102,7 +102,7 @@ class Result(Record, kw_only=True):
 
         It can be traced, and has one entry for each member of a batch.
         """
-        return self._active_verdict.passed.all(axis=-1)
+        return cast(jax.Array, self._active_verdict.passed.all(axis=-1))
 
     @property
     @in_own_precision
@@ -145,7 +145,7 @@ class Result(Record, kw_only=True):
             )
         return self
 
-    def _terms(self, columns: jax.Array) -> tuple[jax.Array, Weighting]:
+    def _terms(self, columns: Array) -> tuple[Array, Weighting]:
         """What an expectation averages, and how."""
         return columns, self._weighting
 
@@ -164,7 +164,7 @@ class Result(Record, kw_only=True):
         return jax.tree.leaves(self._rows)[0].shape[len(self._verdict.batch_shape)]
 
     def _estimate(
-        self, figures: Sequence[jax.Array], like: PyTree, faults: dict[Problem, Any]
+        self, figures: Sequence[Array], like: PyTree, faults: dict[Problem, Any]
     ) -> tuple[Estimate, Verdict]:
         """An estimate from its columns, and its own verdict.
 

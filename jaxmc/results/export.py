@@ -15,7 +15,7 @@ from jaxmc.model import observations
 from jaxmc.model.target import Target
 from jaxmc.results.naming import SAMPLE_DIMS, Namer
 from jaxmc.runtime import arguments, streams
-from jaxmc.runtime.pytrees import length
+from jaxmc.runtime.pytrees import Array, length
 from jaxmc.runtime.streams import Stream
 
 FORMAT_VERSION = 1
@@ -43,7 +43,7 @@ def _chain_order(size: int, weighting: Weighting) -> np.ndarray:
 
     Unchained draws are cut into equal parts so that R-hat exists.
     """
-    order = np.arange(size)
+    order: Any = np.arange(size)
     if weighting.num_chains:
         count = weighting.num_chains
         parts = math.gcd(size, count)
@@ -59,7 +59,7 @@ def _chain_order(size: int, weighting: Weighting) -> np.ndarray:
     return order.reshape(parts, -1)
 
 
-def _predict(target: Target, stream: Stream, row: tuple[jax.Array, Values]) -> Values:
+def _predict(target: Target, stream: Stream, row: tuple[Array, Values]) -> Values:
     index, latents = row
     draw = target.program.draw_observed if latents else target.program.draw_everything
     return draw(streams.fork(stream, index), latents, target.data)

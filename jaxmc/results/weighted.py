@@ -1,6 +1,6 @@
 """Draws with importance weights."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import PyTree, as_columns, is_traced, length, static, take
+from jaxmc.runtime.pytrees import Array, PyTree, as_columns, is_traced, length, static, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights import resampling
 
@@ -51,14 +51,14 @@ class WeightedDraws(Result, kw_only=True):
     @property
     def log_weights(self) -> jax.Array:
         assert self._weighting.log_weights is not None
-        return self._weighting.log_weights
+        return cast(jax.Array, self._weighting.log_weights)
 
     @property
     def _rows(self) -> PyTree:
         return self.particles
 
     @property
-    def _log_ratios(self) -> jax.Array:
+    def _log_ratios(self) -> Array:
         return self.log_ratios
 
     @property
@@ -73,7 +73,7 @@ class WeightedDraws(Result, kw_only=True):
     def _equally_weighted(self, stream: Stream) -> Draws:
         return _resample(stream, self, self._size(), "systematic")
 
-    def _terms(self, columns: jax.Array) -> tuple[jax.Array, Weighting]:
+    def _terms(self, columns: Array) -> tuple[Array, Weighting]:
         return (
             (estimates.products(columns, self.log_ratios), Weighting())
             if self._normalized
@@ -103,12 +103,10 @@ class WeightedDraws(Result, kw_only=True):
 
 
 @stage()
-def _weighted_mean(
-    terms: jax.Array, weighting: Weighting, log_ratios: jax.Array
-) -> tuple[Any, ...]:
+def _weighted_mean(terms: Array, weighting: Weighting, log_ratios: Array) -> tuple[Any, ...]:
     value, error = estimates.mean(terms, weighting)
     if weighting.log_weights is None:  # the terms hold their weights
-        log_sizes = jnp.log(jnp.abs(terms))
+        log_sizes: Array = jnp.log(jnp.abs(terms))
         unreached = (error == 0) & (value == 0)
     else:
         deviations = estimates.centred(terms, weighting.weights(terms))[1]
@@ -146,7 +144,7 @@ def result_of(
     )
     return kind(
         **fields | {name: target.position(values)},
-        ess=report.ess,
+        ess=cast(jax.Array, report.ess),
         log_evidence=report.log_evidence,
         diagnostics=report.diagnostics,
         target=target,

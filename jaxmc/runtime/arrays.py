@@ -20,6 +20,7 @@ from jaxmc.runtime.pytrees import (
     Index,
     Integer,
     PyTree,
+    Scalar,
     as_columns,
     float_type,
     is_traced,
@@ -68,7 +69,7 @@ def _as_jax_would(tree: T) -> T:
     )
 
 
-def put(array: Array, index: Index, value: Array) -> Array:
+def put(array: Array, index: Index, value: Scalar) -> Array:
     """A copy with `value` at `index`."""
     if is_traced(array, index, value):
         return jnp.asarray(array).at[index].set(value)
@@ -136,7 +137,7 @@ def loop(going: Callable[[T], Any], body: Callable[[T], T], state: T, *inputs: A
 def cast_like(new: T, old: T) -> T:
     """NumPy widens freely, but a loop's state and a compiled program's inputs must not change."""
     xp = namespace(new, old)
-    return jax.tree.map(lambda leaf, like: xp.asarray(leaf, like.dtype), new, old)
+    return jax.tree.map(lambda leaf, like: xp.asarray(leaf, getattr(like, "dtype", None)), new, old)
 
 
 def choose(condition: Array, chosen: T, other: T) -> T:
@@ -158,7 +159,9 @@ def matmul(left: Array, right: Array) -> Array:
             [left @ right[:, n : n + step] for n in range(0, right.shape[1], step)], 1
         )
     step = max(2**18 // (len(left) * right.shape[1]), 1)
-    return sum(left[:, n : n + step] @ right[n : n + step] for n in range(0, len(right), step))
+    return np.sum(
+        [left[:, n : n + step] @ right[n : n + step] for n in range(0, len(right), step)], 0
+    )
 
 
 def count_up(count: Integer, body: Callable[[Any, T], T], state: T) -> T:

@@ -110,7 +110,7 @@ def _map_piece(batched: Callable[..., Any], rows: PyTree, needed: Integer, block
             jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, block), rows)
         )
 
-    def fill(index: jax.Array, output: Any) -> PyTree:
+    def fill(index: Array, output: Any) -> PyTree:
         write = functools.partial(
             jax.lax.dynamic_update_slice_in_dim, start_index=index * block, axis=0
         )

@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxmc.runtime import progress
 from jaxmc.runtime.cache import cached, memoised
-from jaxmc.runtime.pytrees import Array, float_type, is_traced, is_tracing, select
+from jaxmc.runtime.pytrees import Array, Flag, float_type, is_traced, is_tracing, select
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -49,9 +49,7 @@ def _takes_options() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def stage(
-    *static_names: str, donate: tuple[str, ...] = (), tuned: bool = False
-) -> Callable[[F], F]:
+def stage(*static_names: str, tuned: bool = False) -> Callable[[F], F]:
     """Compile a function, with `CPU_OPTIONS` if it is `tuned` and no part of a larger program.
 
     JAX frees compiled code only along with its function, and keeps the static parts of arguments
@@ -67,10 +65,8 @@ def stage(
                     return function(**statics, **structure.unflatten(leaves))
 
             flat.__name__ = function.__name__
-            places = structure.unflatten(range(structure.num_leaves))
-            donated = jax.tree.leaves([places[name] for name in donate])
             options = CPU_OPTIONS if optioned else None
-            return jax.jit(flat, donate_argnums=donated, compiler_options=options)
+            return jax.jit(flat, compiler_options=options)
 
         @functools.wraps(function)
         def run(*args: Any, **kwargs: Any) -> Any:
@@ -122,18 +118,16 @@ def repeat(body: Callable[[Any, T], T], state: T, budget: int, label: str | None
 
 
 @jax.custom_batching.custom_vmap
-def _for_any_member(condition: jax.Array) -> jax.Array:
+def _for_any_member(condition: Array) -> Array:
     return condition
 
 
 @_for_any_member.def_vmap
-def _over_the_batch(
-    size: int, batched: Callable[..., Any], condition: jax.Array
-) -> tuple[jax.Array, bool]:
+def _over_the_batch(size: int, batched: Callable[..., Any], condition: Array) -> tuple[Array, bool]:
     return _for_any_member(jnp.any(condition)), False
 
 
-def branch(condition: Array, work: Callable[[], T], otherwise: T) -> T:
+def branch(condition: Flag, work: Callable[[], T], otherwise: T) -> T:
     """`work()` if `condition` holds.
 
     Under `vmap` a plain `cond` would do the work even if no member needed it.
@@ -141,7 +135,7 @@ def branch(condition: Array, work: Callable[[], T], otherwise: T) -> T:
     if is_traced(condition):
         return jax.lax.cond(
             _for_any_member(condition),
-            lambda: select(condition, work(), otherwise),
+            lambda: select(cast(Array, condition), work(), otherwise),
             lambda: otherwise,
         )
     return work() if condition else otherwise

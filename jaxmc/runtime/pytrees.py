@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxmc.runtime import private
 
 T = TypeVar("T")
-Array = Any  # NumPy's or JAX's, whose stubs do not mix
+Array = jax.Array | np.ndarray  # NumPy's in a direct call, and JAX's inside a stage
 PyTree = Any  # arrays in any nest of containers, for which Python has no type
 # Single numbers, which are Python's or NumPy's in a direct call and traced inside a program.
 Integer = int | np.integer | np.ndarray | jax.Array
@@ -62,7 +62,7 @@ def select(condition: Array, chosen: T, other: T) -> T:
         return chosen if condition else other
     xp = np if on_host else jnp
 
-    def pick(left: Any, right: Any) -> jax.Array:
+    def pick(left: Any, right: Any) -> Array:
         trailing = (1,) * (np.ndim(left) - np.ndim(condition))
         return xp.where(xp.reshape(condition, np.shape(condition) + trailing), left, right)
 
@@ -139,7 +139,7 @@ def filled(shape: tuple[int, ...] = (), value: Any = 0, dtype: DTypeLike | None 
     return np.full(shape, scalar) if scalar else np.zeros(shape, scalar.dtype)
 
 
-def unfinished() -> jax.Array:
+def unfinished() -> Array:
     return filled(dtype=bool)
 
 
@@ -153,7 +153,7 @@ def as_columns(tree: PyTree) -> Array:
     return jnp.concatenate(leaves, axis=1)
 
 
-def from_columns(columns: jax.Array, like: PyTree) -> PyTree:
+def from_columns(columns: Array, like: PyTree) -> PyTree:
     """Give the last axis of `columns` the structure of one row of `like`."""
     leaves, structure = jax.tree.flatten(like)
     parts = []

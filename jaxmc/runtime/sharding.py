@@ -66,7 +66,7 @@ def spread(rows: PyTree, mesh: Mesh | None) -> PyTree:
     if mesh is None or mesh.is_multi_process:
         return rows
 
-    def place(leaf: Array) -> jax.Array:
+    def place(leaf: Array) -> Array:
         count = math.gcd(len(leaf), mesh.size)
         sharding = NamedSharding(Mesh(mesh.devices.reshape(count, -1), ("rows", "copies")), ROWS)
         if is_traced(leaf):
@@ -87,10 +87,10 @@ def take_rows(rows: Array, indices: Array, mesh: Mesh | None) -> Array:
         return jnp.asarray(rows)[indices]
     ring = [(n, (n - 1) % mesh.size) for n in range(mesh.size)]
 
-    def on_device(held: jax.Array, wanted: jax.Array) -> jax.Array:
+    def on_device(held: Array, wanted: Array) -> Array:
         owners, places = jnp.divmod(wanted, len(held))
 
-        def pass_on(step: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[Array, Array]:
+        def pass_on(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             held, found = state
             here = owners == (jax.lax.axis_index("rows") + step) % mesh.size
             return jax.lax.ppermute(held, "rows", ring), select(here, held[places], found)

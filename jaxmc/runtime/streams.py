@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxmc.runtime.pytrees import Integer, filled, float_type
+from jaxmc.runtime.pytrees import Array, Integer, filled, float_type
 
-Stream = jax.Array
+Stream = Array
 SHAPE = jax.ShapeDtypeStruct((2,), np.uint32)
 
 
-def _scramble(word: jax.Array) -> jax.Array:
+def _scramble(word: Array) -> Array:
     """A bijection of 32-bit words in which each input bit affects every output bit (MurmurHash3's
     constants).
     """
@@ -92,17 +92,15 @@ def as_key(stream: Stream) -> jax.Array:
     # 0.10 cannot partition Philox's multiplication.
     if jax.__version_info__ < (0, 12, 1) and jax.device_count() > 1:
         return standard_key(stream)
-    return jax.random.wrap_key_data(stream, impl="philox4x32")
+    return jax.random.wrap_key_data(jnp.asarray(stream), impl="philox4x32")
 
 
 def standard_key(stream: Stream) -> jax.Array:
     """For code that may need JAX's default generator, as its Poisson sampler does."""
-    return jax.random.wrap_key_data(stream, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(stream), impl="threefry2x32")
 
 
-def sample(
-    distribution: dist.Distribution, stream: Stream, shape: tuple[int, ...] = ()
-) -> jax.Array:
+def sample(distribution: dist.Distribution, stream: Stream, shape: tuple[int, ...] = ()) -> Array:
     try:
         return distribution.sample(as_key(stream), shape)
     except NotImplementedError:
@@ -111,33 +109,33 @@ def sample(
         raise NotImplementedError(str(error)) from error
 
 
-def _shaped(flat: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+def _shaped(flat: Array, shape: tuple[int, ...]) -> Array:
     """Fused into a loop over a short last axis, or into each of several users, generation is many
     times slower.
     """
     return jax.lax.optimization_barrier(flat).reshape(shape)
 
 
-def bits(stream: Stream, shape: tuple[int, ...]) -> jax.Array:
+def bits(stream: Stream, shape: tuple[int, ...]) -> Array:
     """Random words. Each call site costs compilation time, so draw once and slice."""
     return _shaped(jax.random.bits(as_key(stream), (math.prod(shape),), jnp.uint32), shape)
 
 
-def to_uniform(words: jax.Array) -> jax.Array:
+def to_uniform(words: Array) -> Array:
     """Uniform strictly inside (0, 1), and exactly symmetric about a half."""
     if float_type() == jnp.float64:
         return (words.astype(jnp.float64) + 0.5) * 2.0**-32
     return ((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
-def to_fine_uniform(high: jax.Array, low: jax.Array) -> jax.Array:
+def to_fine_uniform(high: Array, low: Array) -> Array:
     """Uniform on (0, 1] with 64 bits of resolution near zero, so that tiny probabilities are met
     fairly.
     """
     return (high.astype(float_type()) + (low.astype(float_type()) + 0.5) * 2.0**-32) * 2.0**-32
 
 
-def to_normal(words: jax.Array) -> jax.Array:
+def to_normal(words: Array) -> Array:
     """Standard normal noise for proposals.
 
     It is made in float32, several times quicker, and is exactly symmetric.
@@ -146,7 +144,7 @@ def to_normal(words: jax.Array) -> jax.Array:
     return (2**0.5 * jax.lax.erf_inv(centred)).astype(float_type())
 
 
-def word(stream: Stream) -> jax.Array:
+def word(stream: Stream) -> Array:
     """One random word, to be used across an array.
 
     The loop changes nothing, but keeps the hash out of that array's kernel. Under `vmap` with a
@@ -155,15 +153,15 @@ def word(stream: Stream) -> jax.Array:
     return jax.lax.fori_loop(0, 2, lambda _, value: ~value, fork(stream, "word")[0])
 
 
-def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> jax.Array:
+def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
     return to_uniform(bits(stream, shape))
 
 
-def normal(stream: Stream, shape: tuple[int, ...]) -> jax.Array:
+def normal(stream: Stream, shape: tuple[int, ...]) -> Array:
     return _shaped(to_normal(bits(stream, (math.prod(shape),))), shape)
 
 
-def log_uniform(stream: Stream, shape: tuple[int, ...]) -> jax.Array:
+def log_uniform(stream: Stream, shape: tuple[int, ...]) -> Array:
     """Thresholds for `threshold <= log_ratio` tests.
 
     They are finite, so a zero density never passes.

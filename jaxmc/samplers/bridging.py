@@ -13,6 +13,7 @@ from jaxmc.checks.chains import autocorrelation_time
 from jaxmc.checks.estimates import Estimate
 from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.transition import Kernel
+from jaxmc.proposals.moments import shrunk_factor
 from jaxmc.runtime import arrays, streams
 from jaxmc.runtime.arrays import matmul, namespace
 from jaxmc.runtime.pytrees import Array, float_type, on_host
@@ -27,51 +28,31 @@ CELLS = 32  # in the table of a discrete element
 
 
 class Normal(NamedTuple):
-    """In the coordinates that `metric` whitens about `origin`."""
-
-    metric: Metric
     origin: Array
-    factor: Array  # triangular, or a column of standard deviations
+    metric: Metric  # its covariance
 
     @classmethod
-    def fit(cls, metric: Metric, draws: Array) -> "Normal":
-        xp = namespace(metric, draws)
+    def fit(cls, learnt: Metric, draws: Array) -> "Normal":
+        """The `learnt` metric, corrected by the draws."""
+        xp = namespace(learnt, draws)
         size, count = draws.shape
         origin = xp.mean(draws, axis=1, keepdims=True)
-        white = metric.whiten(draws - origin)
-        variances = xp.mean(white**2, axis=1, keepdims=True) + 1e-12
+        white = learnt.whiten(draws - origin)
+        spreads = xp.sqrt(xp.mean(white**2, axis=1, keepdims=True) + 1e-12)
         if not 1 < size <= DENSE:
-            return cls(metric, origin, xp.sqrt(variances))
-        # Correlations are shrunk by as much of them as noise explains.
-        correlations = (
-            matmul(white, white.T) / count / xp.sqrt(variances * variances.T) * (1 - xp.eye(size))
-        )
-        kept = xp.clip(1 - 2 * size**2 / count / (xp.sum(correlations**2) + 1e-30), 0, 0.999)
-        factor = xp.sqrt(variances) * xp.linalg.cholesky(xp.eye(size) + kept * correlations)
-        return cls(metric, origin, factor.astype(draws.dtype))
+            return cls(origin, learnt._replace(scale=learnt.scale * spreads))
+        white = white / spreads
+        factor = spreads * shrunk_factor(matmul(white, white.T) / count, count / 2)
+        return cls(origin, Metric.of(learnt.colour(factor).astype(draws.dtype)))
 
-    def draws(self, noise: Array) -> Array:
-        dense = self.factor.shape[1] > 1
-        return self.origin + self.metric.colour(
-            matmul(self.factor, noise) if dense else self.factor * noise
-        )
+    def draws(self, stream: Stream, count: int) -> Array:
+        return self.origin + self.metric.colour(arrays.normal(stream, (len(self.origin), count)))
 
-    def noise(self, draws: Array) -> Array:
-        xp = namespace(self, draws)
-        white = self.metric.whiten(draws - self.origin)
-        dense = self.factor.shape[1] > 1
-        return matmul(xp.linalg.inv(self.factor), white) if dense else white / self.factor
-
-    def log_density_from(self, noise: Array) -> Array:
-        """The log density of the draws that `noise` gives."""
-        xp = namespace(self, noise)
-        dense = self.factor.shape[1] > 1
-        spreads = xp.diagonal(self.factor) if dense else self.factor
-        volume = self.metric.log_volume + xp.sum(xp.log(spreads))
-        return -xp.sum(noise**2, axis=0) / 2 - volume - len(noise) / 2 * math.log(2 * math.pi)
-
-    def log_density(self, draws: Array) -> Array:
-        return self.log_density_from(self.noise(draws))
+    def log_density(self, positions: Array) -> Array:
+        """Of the continuous coordinates."""
+        size = len(self.origin)
+        squares = (self.metric.whiten(positions[:size] - self.origin) ** 2).sum(axis=0)
+        return -(squares + size * math.log(2 * math.pi)) / 2 - self.metric.log_volume
 
 
 def _integers(
@@ -129,9 +110,9 @@ def log_ratios(
     xp = namespace(stream, kernel, fitted)
     size = kernel.size
     normal = Normal.fit(kernel.metric, fitted[:size])
-    new = normal.draws(arrays.normal(streams.fork(stream, "continuous"), (size, count)))
+    new = normal.draws(streams.fork(stream, "continuous"), count)
     at_new = -normal.log_density(new)
-    at_judged = -normal.log_density(judged[:size])
+    at_judged = -normal.log_density(judged)
     if kernel.density.summation is not None:
         unread = judged[size:, np.zeros(count, int)]
         at_new += lockstep.evaluate(lockstep.MARGINAL, kernel, xp.concatenate([new, unread]))

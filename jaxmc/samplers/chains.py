@@ -139,6 +139,7 @@ def _plan(run: _Run, earlier: _Run, index: Integer, request: Request) -> _Run:
     total = request.criteria.num_rows
     assert report is not None
     figures = report.diagnostics
+    assert figures.r_hat is not None and figures.tail_ess is not None
     left = request.budget - run.evaluations
     round_cost = run.kernel.cost * run.thinning * total * request.criteria.num_chains
 

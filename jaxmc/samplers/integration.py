@@ -25,6 +25,7 @@ from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK, map_rows
 from jaxmc.runtime.control import driver, repeat, stage
 from jaxmc.runtime.pytrees import (
+    Array,
     Integer,
     Record,
     as_columns,
@@ -46,12 +47,12 @@ ROUND = 128 * CHUNK  # draws held at once; more save calls from Python, and take
 class _Sums(Record):
     """With d = f − centre, sums of w, w·d, w², w²·d and w²·d², in units of the largest weight."""
 
-    centre: jax.Array  # the first round's estimate, which keeps the squares from cancelling
-    sums: jax.Array
+    centre: Array  # the first round's estimate, which keeps the squares from cancelling
+    sums: Array
     weights: RunningWeights
     terms: RunningWeights  # for each column, of the sizes of the terms
-    some_points: jax.Array
-    done: jax.Array
+    some_points: Array
+    done: Array
 
 
 @stage("normalized")
@@ -64,7 +65,7 @@ def _add(
     )
     running = old.weights.add(batch.log_weights, size)
     first = old.weights.top[0] == -jnp.inf
-    columns = jnp.where(log_weights[:, None] > -jnp.inf, as_columns(values), 0)
+    columns: Array = jnp.where(log_weights[:, None] > -jnp.inf, as_columns(values), 0)
     if normalized:  # a plain mean of w·f
         columns = estimates.products(columns, log_weights)
         weights = (jnp.arange(len(columns)) < size).astype(columns.dtype)
@@ -118,7 +119,7 @@ def _expectation(state: _Sums, normalized: bool) -> tuple[Any, ...]:
     )
 
 
-def _integrand(target: Target, f: Callable[[Any], Any] | None, point: jax.Array) -> Any:
+def _integrand(target: Target, f: Callable[[Any], Any] | None, point: Array) -> Any:
     return jnp.zeros(()) if f is None else f(target.position(target.values_at(point)))
 
 

@@ -18,6 +18,7 @@ from jaxmc.model import precision
 from jaxmc.model.density import Density
 from jaxmc.model.target import Target
 from jaxmc.proposals import modes
+from jaxmc.proposals.base import draw
 from jaxmc.proposals.student import Geometry, unit_mixture
 from jaxmc.runtime import cache
 from jaxmc.runtime.batching import CHUNK

@@ -24,6 +24,7 @@ from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import driver, repeat, stage
 from jaxmc.runtime.pytrees import (
+    Array,
     Flag,
     Integer,
     Record,
@@ -54,13 +55,13 @@ class _State(Record):
     have accepted.
     """
 
-    points: jax.Array
-    thresholds: jax.Array
-    log_bound: jax.Array
-    num_accepted: jax.Array
-    num_violations: jax.Array
+    points: Array
+    thresholds: Array
+    log_bound: Array
+    num_accepted: Array
+    num_violations: Array
     running: RunningWeights
-    done: jax.Array
+    done: Array
 
 
 @stage("estimated", "may_give_up", "mesh")
@@ -114,7 +115,7 @@ def _sift(
 @stage("estimated", "mesh")
 def _report(
     state: _State, unbounded: Flag, estimated: bool, mesh: Mesh | None
-) -> tuple[Report, jax.Array]:
+) -> tuple[Report, Array]:
     running = state.running
     accepted = state.num_accepted.astype(float_type())
     rate = accepted / running.size

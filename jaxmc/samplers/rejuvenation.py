@@ -20,7 +20,7 @@ from jaxmc.graph.dependence import Dependence
 from jaxmc.kernels import gibbs
 from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.moves import Leapfrog, num_walked, stepped
-from jaxmc.kernels.tempering import Tempering
+from jaxmc.kernels.tempering import Tempering, tempered
 from jaxmc.kernels.transition import (
     GRADIENT_COST,
     Candidate,
@@ -39,7 +39,7 @@ from jaxmc.proposals.supplied import Prior
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import map_groups, on_cpu
 from jaxmc.runtime.control import repeat, stage
-from jaxmc.runtime.pytrees import Integer, Record, filled, take
+from jaxmc.runtime.pytrees import Array, Integer, Record, filled, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import drop_nan, finite_only
 from jaxmc.weights.pareto import largest
@@ -63,17 +63,17 @@ class Movers(Record):
     """What the moves have learnt, carried from one temperature to the next."""
 
     shapes: Component  # for each half, a fit to the other half
-    log_steps: jax.Array  # of the walk, and of a trajectory in standard deviations
-    log_scales: jax.Array
-    num_moves: jax.Array
-    num_nan: jax.Array
+    log_steps: Array  # of the walk, and of a trajectory in standard deviations
+    log_scales: Array
+    num_moves: Array
+    num_nan: Array
 
 
-def _halves(array: jax.Array) -> jax.Array:
+def _halves(array: Array) -> Array:
     return array.reshape(2, len(array) // 2, *array.shape[1:])
 
 
-def first_movers(points: jax.Array, layout: Layout) -> Movers:
+def first_movers(points: Array, layout: Layout) -> Movers:
     geometry = Geometry.of(layout)
     usable = jnp.isfinite(points)
     centre = jnp.mean(points, axis=0, where=usable)
@@ -94,7 +94,7 @@ def first_movers(points: jax.Array, layout: Layout) -> Movers:
 
 
 def refit(
-    movers: Movers, particles: Batch, fitted: StudentMixture, power: jax.Array
+    movers: Movers, particles: Batch, fitted: StudentMixture, power: Array
 ) -> tuple[Movers, StudentMixture]:
     """For each half, an independence proposal: a component for each level of the weights, and the
     target's modes.
@@ -111,7 +111,7 @@ def refit(
     )
 
     def one(
-        shape: Component, points: jax.Array, log_weights: jax.Array
+        shape: Component, points: Array, log_weights: Array
     ) -> tuple[Component, StudentMixture]:
         size = len(points)
         shape, _ = match(shape, geometry, points, jnp.full(size, 1 / size, points.dtype))
@@ -144,7 +144,7 @@ def blocks_for(target: Density, from_prior: bool) -> gibbs.Blocks | None:
     return gibbs.blocks_of(tied, target.layout)
 
 
-def _log_base(base: Proposal, positions: jax.Array) -> jax.Array:
+def _log_base(base: Proposal, positions: Array) -> Array:
     return jax.vmap(base._log_prob, 1)(positions)
 
 
@@ -152,7 +152,7 @@ class _Population(Record):
     """What each half takes from the other, along the first axis."""
 
     mixtures: StudentMixture
-    points: jax.Array
+    points: Array
 
 
 def _cycle(
@@ -162,7 +162,7 @@ def _cycle(
     movers: Movers,
     group: Integer,
     chains: Chains,
-) -> tuple[Chains, tuple[jax.Array, jax.Array, jax.Array]]:
+) -> tuple[Chains, tuple[Array, Array, Array]]:
     """Each move in turn. Also gives their rates of acceptance, and how many densities were NaN."""
     stream = streams.fork(stream, group)
     count = len(chains.log_density)
@@ -194,7 +194,7 @@ def _cycle(
     words = streams.bits(stream, (3 + 2 * len(moves), count))
     log_uniforms = jnp.log(streams.to_fine_uniform(*_halves(words[3:])))
 
-    def one(chains: Chains, turn: jax.Array) -> tuple[Chains, Statistics]:
+    def one(chains: Chains, turn: Array) -> tuple[Chains, Statistics]:
         candidate = jax.lax.switch(turn, moves, chains)
         return metropolis_hastings(log_uniforms[turn], kernel, chains, candidate)
 
@@ -210,12 +210,12 @@ def _cycle(
 class _Mixing(Record):
     particles: Batch
     movers: Movers
-    record: jax.Array  # the correlation at its last real fall, and the cycles since
-    stalls: jax.Array
-    done: jax.Array
+    record: Array  # the correlation at its last real fall, and the cycles since
+    stalls: Array
+    done: Array
 
 
-def _correlation(before: Batch, after: Batch) -> jax.Array:
+def _correlation(before: Batch, after: Batch) -> Array:
     """The largest over the coordinates and the log weight.
 
     Values are squashed so that no outlier decides it.
@@ -236,14 +236,15 @@ def _correlation(before: Batch, after: Batch) -> jax.Array:
 
 
 @stage("width")
-def _in_groups(particles: Batch, beta: jax.Array, width: int) -> Chains:
+def _in_groups(particles: Batch, beta: Array, width: int) -> Chains:
     """Each half is padded, so that no group holds particles of both."""
     half = len(particles.points) // 2
     own = np.arange(half + -half % width) % half
     particles = take(particles, np.concatenate([own, half + own]))
     ends = jnp.stack([particles.log_proposal, particles.log_target])
-    log_density = drop_nan(Tempering(None, beta).mixed(*ends))
-    return Chains(particles.points.T, log_density, jnp.zeros_like(log_density), None, None, ends)
+    log_density = drop_nan(tempered(beta, *ends))
+    zeros = jnp.zeros_like(log_density)  # the steps are set in `_cycle`
+    return Chains(particles.points.T, log_density, zeros, zeros, zeros, ends)
 
 
 @stage()
@@ -255,6 +256,7 @@ def _assess(
     (points, ends), (rates, elements, num_nan) = take(
         ((chains.position, chains.ends), outcome), (..., real)
     )
+    assert ends is not None
     particles = Batch(points.T, ends[1], ends[0])
 
     movers = old.movers
@@ -280,7 +282,7 @@ def _assess(
 
 
 @stage()
-def _population(mixtures: StudentMixture, points: jax.Array) -> _Population:
+def _population(mixtures: StudentMixture, points: Array) -> _Population:
     return _Population(mixtures, _halves(points)[::-1])
 
 
@@ -292,9 +294,9 @@ def rejuvenate(
     origin: Batch,
     movers: Movers,
     proposals: StudentMixture,
-    beta: jax.Array,
+    beta: Array,
     most: int,
-    skip: jax.Array,
+    skip: Array,
 ) -> tuple[Batch, Movers]:
     """Moves that leave base^(1 − beta) · target^beta unchanged, up to `most` in all."""
     size = target.layout.num_continuous
@@ -315,9 +317,8 @@ def rejuvenate(
     def cycle(index: Integer, state: _Mixing) -> _Mixing:
         moves = Partial(_cycle, streams.fork(stream, index), kernel, others, state.movers)
         chains = _in_groups(state.particles, beta, kernel.width)
-        return _assess(
-            state, origin, kernel, *map_groups(moves, chains, kernel.width, target.plan), most
-        )
+        moved, outcome = map_groups(moves, chains, kernel.width, target.plan)
+        return _assess(state, origin, kernel, moved, outcome, most)
 
     start = _Mixing(origin, movers, filled((), 1), filled(dtype=jnp.int32), skip)
     state = repeat(cycle, start, MAX_CYCLES)

@@ -74,7 +74,7 @@ def num_starting_modes(fitted: StudentMixture) -> Array:
 
 
 @stage("count")
-def _scattered(stream: Stream, attempt: Integer, fitted: StudentMixture, count: int) -> jax.Array:
+def _scattered(stream: Stream, attempt: Integer, fitted: StudentMixture, count: int) -> Array:
     """Over-dispersed draws, from each mode of any weight in turn. Later attempts close in."""
     order = jnp.argsort(-fitted.log_masses)
     slots = order[jnp.arange(count) % num_starting_modes(fitted)]
@@ -124,7 +124,7 @@ def first_chains(
 
 
 @stage()
-def _located(target: Density, latents: Values) -> tuple[jax.Array, jax.Array]:
+def _located(target: Density, latents: Values) -> tuple[Array, Array]:
     points = jax.vmap(target.point_of)(latents)
     return points, jax.vmap(target.density_at)(points)
 

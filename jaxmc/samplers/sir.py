@@ -40,17 +40,17 @@ MAX_ROUNDS = 48  # more would serve a poorer proposal, and delay its verdict
 
 
 class _Reservoir(Record):
-    points: jax.Array
-    lineage: jax.Array
+    points: Array
+    lineage: Array
     running: RunningWeights
-    capped: jax.Array
+    capped: Array
 
 
 class _State(Record):
     reservoir: _Reservoir
     values: Values
-    ess: jax.Array
-    done: jax.Array
+    ess: Array
+    done: Array
 
 
 @bookkeeping("scheme", "mesh", bulk=True)
@@ -156,7 +156,7 @@ def resample_in_rounds(
     empty = _empty(target, num_samples, round_size)
     state = repeat(one_round, empty, max_rounds, "resampling" if max_rounds > 1 else None)
     report, some = _report(state.reservoir, state.ess, adaptive, target.plan.mesh)
-    examined = Examined(target, some, fitted, given, reach=report.diagnostics.num_proposals)
+    examined = Examined(target, some, fitted, given, reach=state.reservoir.running.count)
     weighting = Weighting(lineage=state.reservoir.lineage)
     return finish(stream, "sir", target, state.values, report, examined, weighting)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.checks import estimates, verdicts
@@ -27,7 +28,7 @@ from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import driver, repeat, stage
-from jaxmc.runtime.pytrees import Flag, Integer, Record, select, take
+from jaxmc.runtime.pytrees import Array, Flag, Integer, Record, select, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common, rejuvenation
 from jaxmc.samplers.rejuvenation import Movers, first_movers, refit, rejuvenate
@@ -44,14 +45,14 @@ MOVES_PER_PARTICLE = 10_000  # the budget; more would serve harder targets, and 
 
 class _State(Record):
     particles: Batch
-    ancestors: jax.Array  # each particle's forebear among the first draws
+    ancestors: Array  # each particle's forebear among the first draws
     movers: Movers
     first: RunningWeights
-    beta: jax.Array
-    num_temperatures: jax.Array
-    log_evidence: jax.Array
-    concentration: jax.Array  # Σ (each forebear's share of the weight)²
-    done: jax.Array
+    beta: Array
+    num_temperatures: Array
+    log_evidence: Array
+    concentration: Array  # Σ (each forebear's share of the weight)²
+    done: Array
 
 
 @stage("layout", "on_integers")
@@ -78,7 +79,7 @@ def _begin(stream: Stream, batch: Batch, layout: Layout, on_integers: bool) -> _
 @stage()
 def _temper(
     stream: Stream, old: _State, fitted: StudentMixture, from_fit: Flag, most_moves: Integer
-) -> tuple[_State, StudentMixture, jax.Array]:
+) -> tuple[_State, StudentMixture, Array]:
     """Raise beta as far as the weights allow, and resample.
 
     Families stay side by side, so the halves stay apart.
@@ -112,7 +113,7 @@ def _temper(
 
 
 @stage("num_samples")
-def _kept(stream: Stream, state: _State, num_samples: int) -> tuple[jax.Array, jax.Array]:
+def _kept(stream: Stream, state: _State, num_samples: int) -> tuple[Array, Array]:
     order = spread_out(stream, len(state.ancestors))
     points = select(
         state.num_temperatures > 0, state.particles.points, jnp.nan * state.particles.points
@@ -123,7 +124,7 @@ def _kept(stream: Stream, state: _State, num_samples: int) -> tuple[jax.Array, j
 
 
 @stage()
-def _report(state: _State, latents: Values, lineage: jax.Array) -> tuple[Report, jax.Array]:
+def _report(state: _State, latents: Values, lineage: Array) -> tuple[Report, Array]:
     count = len(state.ancestors)
     ess = estimates.worst_ess(latents, Weighting(lineage=lineage))
     problems = density_problems(state.first) | {
@@ -215,7 +216,7 @@ def temper(
         supplied=None if from_prior or base is fitted else base,
         prior=base if from_prior else None,
         # Moves can stretch a narrow start, but cannot leave its support.
-        log_ceiling=jnp.finfo(points.dtype).max,
+        log_ceiling=np.asarray(jnp.finfo(points.dtype).max),
         compared=points,
     )
     return finish(stream, "smc", target, values, report, examined, Weighting(lineage=lineage))

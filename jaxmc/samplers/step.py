@@ -13,7 +13,7 @@ from jaxmc.model.target import Target, prepared
 from jaxmc.proposals.resolving import resolve_move
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import PyTree, is_traced, shapes_of, take
+from jaxmc.runtime.pytrees import Array, PyTree, is_traced, shapes_of, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import parts, setup
 from jaxmc.samplers.hmc import default_warmup
@@ -27,8 +27,8 @@ class MetropolisState(NamedTuple):
 
 
 class MetropolisInfo(NamedTuple):
-    accepted: jax.Array
-    acceptance_probability: jax.Array
+    accepted: Array
+    acceptance_probability: Array
 
 
 def metropolis_init(target: Target, position: PyTree) -> MetropolisState:
@@ -72,7 +72,10 @@ def _step(
 ) -> tuple[PyTree, Chains, Statistics]:
     chain, statistics, _ = transition(stream, kernel, chain)
     statistics = take(statistics, 0)
-    flags = {"accepted": statistics.accepted > 0, "diverging": statistics.diverging > 0}
+    flags: dict[str, Any] = {
+        "accepted": statistics.accepted > 0,
+        "diverging": statistics.diverging > 0,
+    }
     return _position(target, kernel, chain), chain, statistics._replace(**flags)
 
 
@@ -137,11 +140,11 @@ class HMCState(NamedTuple):
 
 
 class HMCInfo(NamedTuple):
-    accepted: jax.Array
-    acceptance_probability: jax.Array
-    diverging: jax.Array
-    energy: jax.Array
-    num_steps: jax.Array
+    accepted: Array
+    acceptance_probability: Array
+    diverging: Array
+    energy: Array
+    num_steps: Array
 
 
 def hmc_init(target: Target, position: PyTree, *, tuning: Any = None) -> HMCState:

@@ -28,7 +28,7 @@ MAX_TRIALS = 16  # in one line search
 MAX_STALLS = 3  # steps in a row that gain less than rounding could
 
 
-def _evaluate(objective: Partial, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _evaluate(objective: Partial, points: Array) -> tuple[Array, Array]:
     values, gradients = objective(points)
     return jnp.where(jnp.isfinite(values), values, -jnp.inf), gradients
 
@@ -64,7 +64,7 @@ class _Line(NamedTuple):
     def unit(cls, zeros: Array) -> "_Line":
         return cls(zeros + 1, zeros, zeros + np.inf, zeros)
 
-    def bisected(self, rose: jax.Array) -> "_Line":
+    def bisected(self, rose: Array) -> "_Line":
         short = jnp.where(rose, self.step, self.too_short)
         long = jnp.where(rose, self.too_long, self.step)
         between = jnp.where(short == 0, long / 5, (short + long) / 2)
@@ -110,11 +110,11 @@ def _begin(starts: Array) -> _Runs:
     )
 
 
-def _dot(left: jax.Array, right: jax.Array) -> jax.Array:
+def _dot(left: Array, right: Array) -> Array:
     return jnp.sum(left * right, axis=-2)
 
 
-def _updated(inverse: jax.Array, step: jax.Array, fall: jax.Array) -> jax.Array:
+def _updated(inverse: Array, step: Array, fall: Array) -> Array:
     # The update depends only on their ratio, and the square of a gradient may overflow.
     unit = jnp.max(jnp.abs(fall), axis=0)
     step = step / unit
@@ -130,7 +130,7 @@ def _updated(inverse: jax.Array, step: jax.Array, fall: jax.Array) -> jax.Array:
     return jnp.where((ratio > 0) & (ratio < jnp.inf), new, 0)
 
 
-def _turn(old: _Runs, tried: Ends, scale: jax.Array | None) -> _Runs:
+def _turn(old: _Runs, tried: Ends, scale: Array | None) -> _Runs:
     gradient = tried.gradient if scale is None else scale.T @ tried.gradient
     slope = _dot(old.gradient, old.direction)
     usable = jnp.isfinite(tried.value) & jnp.all(jnp.isfinite(gradient), axis=0)
@@ -167,7 +167,7 @@ def _turns(objective: Partial, runs: _Runs, scale: Array | None, most: int, bloc
         values, gradients = by_blocks(Partial(_evaluate, objective), runs.trial.T, block)
         return count + 1, _turn(runs, Ends(runs.trial, values, gradients.T), scale)
 
-    def going(state: tuple[int, _Runs]) -> jax.Array:
+    def going(state: tuple[int, _Runs]) -> Array:
         count, runs = state
         return ~jnp.all(runs.done) & (count < most)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import repeat, stage
-from jaxmc.runtime.pytrees import Integer, Record, select
+from jaxmc.runtime.pytrees import Array, Integer, Record, select
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import finite_only
 
@@ -20,17 +20,17 @@ PATIENCE = 12  # generations without a gain; fewer would stop on an unlucky stre
 
 
 class Population(Record):
-    best: jax.Array
-    value: jax.Array
-    mean: jax.Array
-    factor: jax.Array
-    record: jax.Array  # the value at the last real improvement
-    stalls: jax.Array
-    done: jax.Array
+    best: Array
+    value: Array
+    mean: Array
+    factor: Array
+    record: Array  # the value at the last real improvement
+    stalls: Array
+    done: Array
 
 
 @stage()
-def _begin(starts: jax.Array, scale: jax.Array) -> Population:
+def _begin(starts: Array, scale: Array) -> Population:
     lowest = jnp.full(len(starts), -jnp.inf, starts.dtype)
     stalls = jnp.zeros(len(starts), int)
     factors = jnp.broadcast_to(jnp.diag(scale), (*starts.shape, len(scale)))
@@ -40,19 +40,19 @@ def _begin(starts: jax.Array, scale: jax.Array) -> Population:
 @stage()
 def _offspring(
     stream: Stream, generation: Integer, runs: Population, limits: Any
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     num_runs, size = runs.mean.shape
     noise = streams.normal(
         streams.fork(stream, generation), (num_runs, min(max(16, 4 * size), 256), size)
     )
     # The start itself may be the only feasible point.
-    noise = noise.at[:, 0].multiply(generation > 0)
+    noise = jnp.asarray(noise).at[:, 0].multiply(generation > 0)
     points = jnp.clip(runs.mean[:, None] + noise @ runs.factor.mT, *limits)
     return noise, points.reshape(-1, size)
 
 
 def _evolve_one(
-    old: Population, noise: jax.Array, points: jax.Array, values: jax.Array, spread: Any
+    old: Population, noise: Array, points: Array, values: Array, spread: Any
 ) -> Population:
     count, size = noise.shape
     order = jnp.argsort(-values)
@@ -86,7 +86,7 @@ def _evolve_one(
 
 @stage()
 def _select(
-    runs: Population, noise: jax.Array, points: jax.Array, values: jax.Array, spread: Any
+    runs: Population, noise: Array, points: Array, values: Array, spread: Any
 ) -> Population:
     shaped = points.reshape(noise.shape), finite_only(values).reshape(noise.shape[:2])
     return jax.vmap(_evolve_one, (0, 0, 0, 0, None))(runs, noise, *shaped, spread)
@@ -94,9 +94,9 @@ def _select(
 
 def evolve(
     stream: Stream,
-    evaluate: Callable[[jax.Array], jax.Array],
-    starts: jax.Array,
-    scale: jax.Array,
+    evaluate: Callable[[Array], Array],
+    starts: Array,
+    scale: Array,
     spread: float,
     limits: Any = (-np.inf, np.inf),
 ) -> Population:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -82,7 +81,7 @@ class _Iterate(Record):
     stencil: Array
 
     @property
-    def done(self) -> jax.Array:
+    def done(self) -> Array:
         return self.maximum.done
 
 

@@ -72,14 +72,14 @@ def find(
 
 
 class Starts(Record):
-    points: jax.Array
-    values: jax.Array
-    pool: jax.Array  # the first that had a point of positive density
-    centre: jax.Array  # of its better part, and the spread of that
-    scale: jax.Array
-    num_pools: jax.Array  # counted from that one
-    num_failures: jax.Array
-    done: jax.Array
+    points: Array
+    values: Array
+    pool: Array  # the first that had a point of positive density
+    centre: Array  # of its better part, and the spread of that
+    scale: Array
+    num_pools: Array  # counted from that one
+    num_failures: Array
+    done: Array
 
 
 def limits(target: Density) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +94,7 @@ def limits(target: Density) -> tuple[np.ndarray, np.ndarray]:
 @stage("size")
 def candidates(
     stream: Stream, index: Integer, num_failures: Integer, target: Density, size: int
-) -> jax.Array:
+) -> Array:
     """Half are draws from the prior.
 
     The rest lie in boxes around the guess, which widen as pools fail.
@@ -180,7 +180,7 @@ def _choose(old: Starts, pool: Found, sift: Array) -> Starts:
     return new._replace(num_pools=num_pools, num_failures=num_failures, done=done)
 
 
-def for_search(stream: Stream, target: Density, sift: jax.Array) -> Starts:
+def for_search(stream: Stream, target: Density, sift: Array) -> Starts:
     """With `sift`, most starts are each the best of several hundred candidates, to find narrow
     basins.
     """

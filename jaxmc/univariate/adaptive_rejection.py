@@ -15,7 +15,7 @@ from jaxmc.results.draws import Draws
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import on_cpu
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import is_traced, select, take
+from jaxmc.runtime.pytrees import Array, is_traced, select, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.univariate import scalar, tangents
 from jaxmc.univariate.tangents import Hull, Segments
@@ -26,9 +26,9 @@ MAX_TRIES = 200  # for one draw; only a broken envelope needs more than a few
 
 
 class _Candidates(NamedTuple):
-    x: jax.Array
-    segment: jax.Array
-    log_uniform: jax.Array
+    x: Array
+    segment: Array
+    log_uniform: Array
 
 
 def _candidates(stream: Stream, segments: Segments, count: int) -> _Candidates:
@@ -44,7 +44,7 @@ def _candidates(stream: Stream, segments: Segments, count: int) -> _Candidates:
     return _Candidates(x, segment, jnp.log(test))
 
 
-def _log_squeeze(segments: Segments, candidates: _Candidates) -> jax.Array:
+def _log_squeeze(segments: Segments, candidates: _Candidates) -> Array:
     """Chord minus tangent. It is NaN beyond the outer nodes, where no chord exists and no test
     passes.
     """
@@ -53,13 +53,13 @@ def _log_squeeze(segments: Segments, candidates: _Candidates) -> jax.Array:
 
 
 class _Lanes(NamedTuple):
-    tries: jax.Array
+    tries: Array
     hull: Hull
     segments: Segments
     candidates: _Candidates
-    waiting: jax.Array
-    draws: jax.Array
-    num_rejected: jax.Array
+    waiting: Array
+    draws: Array
+    num_rejected: Array
 
 
 def _retry(stream: Stream, line: Line, lanes: _Lanes) -> _Lanes:
@@ -97,7 +97,7 @@ def _retry(stream: Stream, line: Line, lanes: _Lanes) -> _Lanes:
 
 @stage("num_samples")
 def _adaptive_rejection(
-    stream: Stream, line: Line, breakpoints: jax.Array, num_samples: int
+    stream: Stream, line: Line, breakpoints: Array, num_samples: int
 ) -> scalar.Piece:
     # Many draws repay a close envelope from the outset; a single draw is quickest with three
     # tangents.

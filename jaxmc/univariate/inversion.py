@@ -14,6 +14,7 @@ from jaxmc.model.target import Target
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import stage
+from jaxmc.runtime.pytrees import Array
 from jaxmc.runtime.streams import Stream
 from jaxmc.univariate import scalar
 from jaxmc.univariate.tabulation import Table, tabulate
@@ -25,12 +26,12 @@ WINDOW = 2**16
 MOST_ENUMERATED = 2**22
 
 
-def _enumerated(stream: Stream, line: Line, num_samples: int) -> tuple[jax.Array, ...]:
+def _enumerated(stream: Stream, line: Line, num_samples: int) -> tuple[Array, ...]:
     limits = line.target.layout.sites[0].limits
     low, high = line.bounds()
     if limits is not None and limits[1] - limits[0] < MOST_ENUMERATED:
         support = jnp.arange(limits[0], limits[1] + 1, dtype=low.dtype)
-        log_outside = jnp.array(-jnp.inf)
+        log_outside: Array = jnp.array(-jnp.inf)
     else:
         table = Table.of(tabulate(line), line.bounds())
         lowest = jnp.round(jnp.nan_to_num(table.quantile(jnp.array([0.5]))[0], nan=0)) - WINDOW // 2

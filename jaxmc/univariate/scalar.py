@@ -20,7 +20,7 @@ from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, namespace
 from jaxmc.runtime.batching import CHUNK, in_blocks, on_cores
-from jaxmc.runtime.pytrees import PyTree, Record, is_traced, length, on_host, take
+from jaxmc.runtime.pytrees import Array, PyTree, Record, is_traced, length, on_host, take
 from jaxmc.runtime.sharding import sharded
 from jaxmc.runtime.streams import Stream
 
@@ -34,10 +34,10 @@ class Scalars(Record):
     `log_peak` is the size of the log density among them, for judging rounding.
     """
 
-    draws: jax.Array
+    draws: Array
     verdict: Verdict
     diagnostics: Diagnostics
-    log_peak: jax.Array
+    log_peak: Array
     log_evidence: Estimate | None = None
 
 
@@ -53,8 +53,8 @@ def evaluate(line: Line, function: Callable[..., Any], rows: PyTree) -> Any:
 class Piece(NamedTuple):
     values: Values
     report: Report
-    points: jax.Array  # some of the draws
-    log_peak: jax.Array
+    points: Array  # some of the draws
+    log_peak: Array
 
 
 def as_piece(line: Line, found: Scalars) -> Piece:

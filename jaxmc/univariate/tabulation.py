@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.model.line import Line
-from jaxmc.runtime.pytrees import take
+from jaxmc.runtime.pytrees import Array, take
 from jaxmc.univariate import scalar
 from jaxmc.weights.arithmetic import finite_only, finite_peak
 from jaxmc.weights.pareto import largest
@@ -21,10 +21,10 @@ FROM_BOUND = np.geomspace(1e-35, 1e15, 256)
 class Cells(NamedTuple):
     """Intervals, each with the log density at its left end, middle and right end."""
 
-    x: jax.Array
-    values: jax.Array
+    x: Array
+    values: Array
 
-    def log_unit(self) -> jax.Array:
+    def log_unit(self) -> Array:
         """The unit of the heights: the peak, or less if that is a pole so high that the mass would
         underflow.
         """
@@ -32,7 +32,7 @@ class Cells(NamedTuple):
         log_masses = jnp.log(self.x[:, 2] - self.x[:, 0]) + self.values[:, 1]
         return peak - jnp.clip(peak - finite_peak(log_masses) - 30, 0, 60)
 
-    def bends(self) -> tuple[jax.Array, jax.Array]:
+    def bends(self) -> tuple[Array, Array]:
         """Each cell's width, and how far its middle density is from a straight line."""
         left, middle, right = jnp.exp(self.values - self.log_unit()).T
         width = self.x[:, 2] - self.x[:, 0]
@@ -40,7 +40,7 @@ class Cells(NamedTuple):
         return width, jnp.abs(middle - left - along * (right - left))
 
 
-def _halve(line: Line, x: jax.Array, values: jax.Array) -> Cells:
+def _halve(line: Line, x: Array, values: Array) -> Cells:
     middle = x[:, 0] + (x[:, 1] - x[:, 0]) / 2
     found = finite_only(scalar.evaluate(line, line.log_density, middle))
     return Cells(
@@ -49,7 +49,7 @@ def _halve(line: Line, x: jax.Array, values: jax.Array) -> Cells:
     )
 
 
-def _pairs(array: jax.Array) -> jax.Array:
+def _pairs(array: Array) -> Array:
     return jnp.concatenate([array[:, :2], array[:, 1:]])
 
 
@@ -72,7 +72,7 @@ def tabulate(line: Line) -> Cells:
         jnp.full((ROUNDS * SPLITS, 3), -jnp.inf, nodes.dtype),
     )
 
-    def refine(index: jax.Array, cells: Cells) -> Cells:
+    def refine(index: Array, cells: Cells) -> Cells:
         width, bend = cells.bends()
         left, middle, right = (cells.values - cells.log_unit()).T
         # A sharply concave cell may hide a peak far above its three values, however low they are.
@@ -98,7 +98,7 @@ def tabulate(line: Line) -> Cells:
     return take(cells, jnp.argsort(cells.x[:, 0]))
 
 
-def _unresolved(x: jax.Array, heights: jax.Array, bound: jax.Array) -> jax.Array:
+def _unresolved(x: Array, heights: Array, bound: Array) -> Array:
     """The mass between a bound and the next float, if the density rises towards it as a power of
     the distance.
     """
@@ -118,14 +118,14 @@ def _unresolved(x: jax.Array, heights: jax.Array, bound: jax.Array) -> jax.Array
 class Table(NamedTuple):
     """A piecewise linear density."""
 
-    x: jax.Array
-    heights: jax.Array
-    masses: jax.Array
-    log_unit: jax.Array
-    error: jax.Array  # in probability
+    x: Array
+    heights: Array
+    masses: Array
+    log_unit: Array
+    error: Array  # in probability
 
     @classmethod
-    def of(cls, cells: Cells, bounds: jax.Array) -> "Table":
+    def of(cls, cells: Cells, bounds: Array) -> "Table":
         log_unit = cells.log_unit()
         heights = jnp.exp(cells.values - log_unit)
         x, pairs = (
@@ -149,7 +149,7 @@ class Table(NamedTuple):
             (jnp.sum(width * bend) / 2 + beyond) / jnp.sum(masses) + rounding,
         )
 
-    def quantile(self, probabilities: jax.Array) -> jax.Array:
+    def quantile(self, probabilities: Array) -> Array:
         cumulative = jax.lax.cummax(jnp.where(self.masses > 0, jnp.cumsum(self.masses), 0))
         wanted = probabilities * cumulative[-1]
         cell = jnp.searchsorted(cumulative, wanted)

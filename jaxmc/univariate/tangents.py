@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.model.line import Line
-from jaxmc.runtime.pytrees import Record, float_type, is_traced, select, take
+from jaxmc.runtime.arrays import put
+from jaxmc.runtime.pytrees import Array, Record, float_type, is_traced, select, take
 
 MAX_STEPS = 200  # the budget of each search along the line
 # Distances from the mode, in widths, at which the envelope is tested.
@@ -19,25 +20,25 @@ PROBES = 1.5 ** np.arange(-3, 21)
 
 
 class Node(NamedTuple):
-    x: jax.Array
-    value: jax.Array
-    slope: jax.Array
+    x: Array
+    value: Array
+    slope: Array
 
 
-def node_at(line: Line, x: jax.Array) -> Node:
+def node_at(line: Line, x: Array) -> Node:
     value, slope = jax.value_and_grad(line.log_density)(x)
     usable = jnp.isfinite(value) & jnp.isfinite(slope)
     return Node(x, jnp.where(usable, value, -jnp.inf), jnp.where(usable, slope, 0))
 
 
-def checked_breakpoints(breakpoints: ArrayLike) -> jax.Array:
+def checked_breakpoints(breakpoints: ArrayLike) -> Array:
     values = jnp.asarray(breakpoints, float_type())
     if values.ndim > 1 or not (is_traced(values) or np.isfinite(values).all()):
         raise ValueError(f"breakpoints must be a list of finite numbers, not {breakpoints!r}.")
     return values.ravel()
 
 
-def tolerance(node: Node, bound: jax.Array) -> jax.Array:
+def tolerance(node: Node, bound: Array) -> Array:
     """How far rounding can carry a log density past a bound."""
     size = (
         jnp.abs(node.value)
@@ -47,7 +48,7 @@ def tolerance(node: Node, bound: jax.Array) -> jax.Array:
     return 1e-3 + 16 * jnp.finfo(node.x.dtype).eps * size
 
 
-def _first_inside(line: Line, low: jax.Array, high: jax.Array) -> Node:
+def _first_inside(line: Line, low: Array, high: Array) -> Node:
     """A point of positive density: the start if it is one, and otherwise ever further from it and
     ever closer.
     """
@@ -83,7 +84,7 @@ def _first_inside(line: Line, low: jax.Array, high: jax.Array) -> Node:
 def _march(
     line: Line,
     start: Node,
-    limit: jax.Array,
+    limit: Array,
     passes: Callable[[Node], Any],
     enough: Callable[[Node, Node], Any],
 ) -> tuple[Node, Node]:
@@ -94,10 +95,10 @@ def _march(
     direction = jnp.sign(limit - start.x)
     farthest = jnp.finfo(limit.dtype).max ** 0.45
 
-    def ahead(inside: Node, outside: Node, step: jax.Array) -> jax.Array:
+    def ahead(inside: Node, outside: Node, step: Array) -> Array:
         return inside.x + direction * jnp.minimum(step, jnp.abs(outside.x - inside.x) / 2)
 
-    def unfinished(state: tuple[Any, ...]) -> jax.Array:
+    def unfinished(state: tuple[Any, ...]) -> Array:
         turn, inside, outside, step = state
         x = ahead(inside, outside, step)
         can_move = (x != inside.x) & (x != outside.x) & (jnp.abs(x) < farthest)
@@ -119,7 +120,7 @@ def _march(
     )[1:3]
 
 
-def _outline(line: Line, ends: jax.Array, num_extra: int) -> tuple[Node, jax.Array, Node]:
+def _outline(line: Line, ends: Array, num_extra: int) -> tuple[Node, Array, Node]:
     """For one piece: nodes at the mode and where the density has fallen by about e, its true ends,
     and probes.
     """
@@ -132,8 +133,8 @@ def _outline(line: Line, ends: jax.Array, num_extra: int) -> tuple[Node, jax.Arr
         lambda inside, outside: ~(jnp.abs(inside.slope * (outside.x - inside.x)) > 0.1),
     )
 
-    def flank(limit: jax.Array) -> tuple[Node, jax.Array]:
-        def enough(inside: Node, outside: Node) -> jax.Array:
+    def flank(limit: Array) -> tuple[Node, Array]:
+        def enough(inside: Node, outside: Node) -> Array:
             narrow = jnp.abs(outside.x - inside.x) < 0.05 * jnp.abs(outside.x - mode.x)
             return (outside.value > mode.value - 3) | narrow
 
@@ -171,12 +172,12 @@ def _outline(line: Line, ends: jax.Array, num_extra: int) -> tuple[Node, jax.Arr
 class Segments(NamedTuple):
     """The envelope's exponential segments, flattened over the pieces."""
 
-    cumulative: jax.Array
-    top: jax.Array  # the higher end
-    reach: jax.Array  # signed, towards the lower end
-    decay: jax.Array  # 1 − exp(−|slope| · width)
+    cumulative: Array
+    top: Array  # the higher end
+    reach: Array  # signed, towards the lower end
+    decay: Array  # 1 − exp(−|slope| · width)
     nodes: Node
-    gaps: jax.Array  # the slope of the chord to the left and to the right, less the tangent's
+    gaps: Array  # the slope of the chord to the left and to the right, less the tangent's
 
 
 class Hull(Record):
@@ -186,10 +187,10 @@ class Hull(Record):
     """
 
     nodes: Node
-    walls: jax.Array
-    concave: jax.Array
+    walls: Array
+    concave: Array
 
-    def edges(self) -> jax.Array:
+    def edges(self) -> Array:
         x, value, slope = self.nodes
         gap = jnp.diff(x)
         crossing = (jnp.diff(value) - slope[:, 1:] * gap) / -jnp.diff(slope)
@@ -198,7 +199,7 @@ class Hull(Record):
         inner = x[:, :-1] + jnp.where(jnp.isfinite(crossing), jnp.clip(crossing, 0, gap), gap / 2)
         return jnp.concatenate([self.walls[:, :1], inner, self.walls[:, 1:]], axis=1)
 
-    def log_envelope(self, x: jax.Array) -> jax.Array:
+    def log_envelope(self, x: Array) -> Array:
         lowest = jnp.min(self.nodes.value + self.nodes.slope * (x - self.nodes.x), axis=1)
         return jnp.max(
             jnp.where((x >= self.walls[:, 0]) & (x <= self.walls[:, 1]), lowest, -jnp.inf)
@@ -229,7 +230,7 @@ class Hull(Record):
         top, reach, decay, nodes = jax.tree.map(jnp.ravel, (top, reach, decay, self.nodes))
         return Segments(cumulative / cumulative[-1], top, reach, decay, nodes, gaps.reshape(-1, 2))
 
-    def refined(self, piece: jax.Array, node: Node) -> "Hull":
+    def refined(self, piece: Array, node: Node) -> "Hull":
         """Take in a rejected point: as a tangent while there is a spare place, or as a wall if it
         has no density.
         """
@@ -241,7 +242,7 @@ class Hull(Record):
         )
         own = select(finite & jnp.any(spare), grown, own)
         outside = ~finite & jnp.stack([node.x < own.x[0], node.x > own.x[-1]])
-        walls = self.walls.at[piece].set(jnp.where(outside, node.x, self.walls[piece]))
+        walls = put(self.walls, piece, jnp.where(outside, node.x, self.walls[piece]))
         return Hull(
             jax.tree.map(lambda many, one: many.at[piece].set(one), self.nodes, own),
             walls,
@@ -260,7 +261,7 @@ def _in_order(nodes: Node) -> Node:
     return jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, order, axis=-1), nodes)
 
 
-def build(line: Line, breakpoints: jax.Array, num_extra: int, num_spare: int) -> Hull:
+def build(line: Line, breakpoints: Array, num_extra: int, num_spare: int) -> Hull:
     low, high = line.bounds()
     cuts = jnp.concatenate([low[None], jnp.clip(jnp.sort(breakpoints), low, high), high[None]])
     pieces = jnp.stack([cuts[:-1], cuts[1:]], axis=1)

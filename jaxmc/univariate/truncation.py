@@ -18,7 +18,7 @@ from jaxmc.model.line import Line
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.control import branch, driver, stage
-from jaxmc.runtime.pytrees import float_type, is_traced
+from jaxmc.runtime.pytrees import Array, float_type, is_traced
 from jaxmc.runtime.streams import Stream
 from jaxmc.univariate import scalar
 from jaxmc.univariate.inversion import invert
@@ -30,7 +30,7 @@ MAX_ROUNDS = 60  # enough to finish at that rate
 LEAST_ROUND = 1024  # candidates, so that the rate can be judged from one round
 
 
-def _log_prob(x: jax.Array, distribution: dist.Distribution) -> jax.Array:
+def _log_prob(x: Array, distribution: dist.Distribution) -> Array:
     return densities.log_prob(distribution, x)
 
 
@@ -42,7 +42,7 @@ def _has_inverse(distribution: dist.Distribution) -> bool:
     return not distribution.support.is_discrete
 
 
-def _exact(draws: jax.Array, evidence: Estimate, error: Any) -> scalar.Scalars:
+def _exact(draws: Array, evidence: Estimate, error: Any) -> scalar.Scalars:
     zero = jnp.zeros((), draws.dtype)
     return scalar.Scalars(
         draws, Verdict.of({}), Diagnostics(cdf_error=zero + error), zero, evidence
@@ -51,8 +51,8 @@ def _exact(draws: jax.Array, evidence: Estimate, error: Any) -> scalar.Scalars:
 
 @stage("num_samples")
 def _by_formula(
-    stream: Stream, distribution: dist.Distribution, ends: jax.Array, num_samples: int
-) -> tuple[scalar.Scalars, jax.Array]:
+    stream: Stream, distribution: dist.Distribution, ends: Array, num_samples: int
+) -> tuple[scalar.Scalars, Array]:
     natural = supports.bounds(distribution.support)
     eps = jnp.finfo(ends.dtype).eps
     below = jnp.where(ends[0] > natural[0], distribution.cdf(ends[0]), 0)
@@ -68,11 +68,11 @@ def _by_formula(
 
 @stage("num_samples")
 def _by_rejection(
-    stream: Stream, distribution: dist.Distribution, ends: jax.Array, num_samples: int
-) -> tuple[scalar.Scalars, jax.Array]:
+    stream: Stream, distribution: dist.Distribution, ends: Array, num_samples: int
+) -> tuple[scalar.Scalars, Array]:
     size = max(num_samples, LEAST_ROUND)
 
-    def unfinished(state: tuple[Any, ...]) -> jax.Array:
+    def unfinished(state: tuple[Any, ...]) -> Array:
         rounds, _, count = state
         return (
             (count < num_samples)
@@ -108,7 +108,7 @@ _as_piece = stage()(scalar.as_piece)
 
 @driver("num_samples")
 def _truncated(
-    stream: Stream, line: Line, distribution: dist.Distribution, ends: jax.Array, num_samples: int
+    stream: Stream, line: Line, distribution: dist.Distribution, ends: Array, num_samples: int
 ) -> scalar.Piece:
     method = _by_formula if _has_inverse(distribution) else _by_rejection
     found, served = method(streams.fork(stream, "direct"), distribution, ends, num_samples)

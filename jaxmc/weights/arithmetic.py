@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from jaxmc.runtime.arrays import logsumexp, loop, namespace, softmax
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Array, float_type, is_traced
+from jaxmc.runtime.pytrees import Array, Scalar, float_type, is_traced
 
 
-def checked(log_weights: ArrayLike) -> jax.Array:
+def checked(log_weights: ArrayLike) -> Array:
     """A user's log weights as a float vector. Concrete ones must be possible to normalise."""
     values = jnp.asarray(log_weights) if is_traced(log_weights) else np.asarray(log_weights)
     if values.dtype.kind not in "iuf":
@@ -84,10 +84,10 @@ def ess(log_weights: ArrayLike) -> jax.Array:
         >>> float(jaxmc.weights.ess(jnp.array([0.0, 0.0, -jnp.inf])))
         2.0
     """
-    return _compiled_kish(checked(log_weights))
+    return jnp.asarray(_compiled_kish(checked(log_weights)))
 
 
-def tempering_power(log_weights: Array, share: float, most: Array = 1.0) -> Array:
+def tempering_power(log_weights: Array, share: float, most: Scalar = 1.0) -> Array:
     """The largest power, up to `most`, that leaves the positive weights an ESS of `share` of their
     number.
     """
@@ -95,7 +95,7 @@ def tempering_power(log_weights: Array, share: float, most: Array = 1.0) -> Arra
     log_weights = log_weights - finite_peak(log_weights)
     wanted = share * xp.sum(log_weights > -np.inf)
 
-    def halve(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         log_power, step = state
         weights = xp.exp(most * xp.exp(log_power) * log_weights)
         enough = xp.sum(weights) ** 2 >= wanted * xp.sum(weights**2)

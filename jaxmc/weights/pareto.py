@@ -47,7 +47,7 @@ def fit_tail(top: Array) -> tuple[Array, Array]:
     in_tail = excess > 0
     size = xp.sum(in_tail).astype(top.dtype)
 
-    def mean_log(theta: jax.Array) -> jax.Array:
+    def mean_log(theta: Array) -> Array:
         return xp.sum(xp.log1p(-theta[..., None] * excess), axis=-1) / size
 
     quartile = excess[xp.minimum(size - xp.floor(size / 4 + 0.5), len(top) - 1).astype(int)]
@@ -115,4 +115,4 @@ def psis(log_weights: ArrayLike) -> tuple[jax.Array, jax.Array]:
         >>> bool(k < 0.7)
         True
     """
-    return _compiled_smooth(checked(log_weights))
+    return jax.device_put(_compiled_smooth(checked(log_weights)))

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from jaxmc.runtime import arguments, arrays, streams
 from jaxmc.runtime.arrays import bookkeeping, namespace, softmax
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Array, is_traced, on_host
+from jaxmc.runtime.pytrees import Array, Flag, is_traced, on_host
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import checked, drop_nan, probabilities
 
@@ -32,7 +32,7 @@ def running_total(values: Array) -> Array:
     if isinstance(values, np.ndarray):
         return np.cumsum(values, dtype=values.dtype)
 
-    def in_turn(values: jax.Array) -> jax.Array:
+    def in_turn(values: Array) -> Array:
         return jax.lax.scan(
             lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values
         )[1]
@@ -42,7 +42,7 @@ def running_total(values: Array) -> Array:
     )
 
 
-def first_true(flags: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+def first_true(flags: Array, size: int) -> tuple[Array, Array]:
     """The first `size` indices at which `flags` holds, padded with one that is out of range, and
     how many hold.
     """
@@ -83,7 +83,7 @@ def _owners(ends: Array, num_samples: int) -> Array:
     return xp.minimum(owners, xp.sum(ends < ends[-1], dtype=xp.int32))
 
 
-def _independent(stream: Stream, expected: jax.Array, num_samples: int) -> jax.Array:
+def _independent(stream: Stream, expected: Array, num_samples: int) -> Array:
     # The draws fall in whole units of the total, so it is made too large for the rest to matter.
     whole, fractions = _exact_totals(jnp.nan_to_num(expected / jnp.sum(expected)) * 2.0**WHOLE_BITS)
     unit = jax.random.randint(
@@ -92,7 +92,7 @@ def _independent(stream: Stream, expected: jax.Array, num_samples: int) -> jax.A
     within = streams.bits(streams.fork(stream, "fractions"), (num_samples,))
     depth = len(expected).bit_length()
 
-    def bisect(level: jax.Array, found: jax.Array) -> jax.Array:
+    def bisect(level: Array, found: Array) -> Array:
         ahead = found + (1 << (depth - 1 - level)).astype(jnp.int32)
         last = jnp.minimum(ahead, len(expected)) - 1
         passed = (whole[last] < unit) | ((whole[last] == unit) & (fractions[last] <= within))
@@ -101,7 +101,7 @@ def _independent(stream: Stream, expected: jax.Array, num_samples: int) -> jax.A
     return jax.lax.fori_loop(0, depth, bisect, jnp.zeros(num_samples, jnp.int32))
 
 
-def inclusion_probabilities(log_weights: jax.Array, num_samples: int) -> jax.Array:
+def inclusion_probabilities(log_weights: Array, num_samples: int) -> Array:
     """min(1, c·w), with c such that they sum to `num_samples`."""
     log_weights = drop_nan(log_weights)
 
@@ -135,8 +135,8 @@ def choose(
 
 @stage("num_samples", "scheme")
 def _compiled_choice(
-    stream: Stream, log_weights: jax.Array, num_samples: int, scheme: str = "systematic"
-) -> jax.Array:
+    stream: Stream, log_weights: Array, num_samples: int, scheme: str = "systematic"
+) -> Array:
     if scheme == "without_replacement":
         expected = inclusion_probabilities(log_weights, num_samples)
     else:
@@ -173,7 +173,7 @@ def spread_out(stream: Stream, size: int) -> Array:
     return (row * stride + column + offset) % size
 
 
-def pick(stream: Stream, log_weights: Array, num_samples: int, scheme: str) -> tuple[Array, Array]:
+def pick(stream: Stream, log_weights: Array, num_samples: int, scheme: str) -> tuple[Array, Flag]:
     """Resampled indices in a fair order, and whether sampling without replacement has distorted the
     weights.
     """
@@ -228,7 +228,7 @@ def resample(
     arguments.fits_in_memory("num_samples", 16 * num_samples)
     concrete = scheme == "without_replacement" and not is_traced(values)
     check_scheme(scheme, num_samples, int(jnp.sum(values > -jnp.inf)) if concrete else len(values))
-    indices = _compiled_choice(stream, values, num_samples, scheme)
+    indices = jnp.asarray(_compiled_choice(stream, values, num_samples, scheme))
     return (
         jnp.where(jnp.isfinite(jnp.nanmax(values)), indices, -1) if is_traced(values) else indices
     )

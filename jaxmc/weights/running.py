@@ -1,11 +1,10 @@
 """A running summary of log weights, for samplers that cannot keep them all."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.runtime.arrays import namespace
-from jaxmc.runtime.pytrees import Array, Record, filled
+from jaxmc.runtime.pytrees import Array, Flag, Record, filled
 from jaxmc.weights.arithmetic import finite_only, finite_peak
 from jaxmc.weights.pareto import largest, tail_length
 
@@ -29,7 +28,7 @@ class RunningWeights(Record):
     def add(self, log_weights: Array, size: Array | int | None = None) -> "RunningWeights":
         """Take in the first `size` of `log_weights`, by default all."""
         xp = namespace(self, log_weights, size)
-        counted: Array = True
+        counted: Flag = True
         if size is None:
             size = len(log_weights)
         else:
@@ -59,7 +58,7 @@ class RunningWeights(Record):
         )
 
     @property
-    def size(self) -> jax.Array:
+    def size(self) -> Array:
         return self.count.astype(self.mean.dtype)
 
     @property
@@ -74,9 +73,9 @@ class RunningWeights(Record):
         return xp.sqrt(self.squares / self.size / (self.size - 1)) / self.mean
 
     @property
-    def ess(self) -> jax.Array:
+    def ess(self) -> Array:
         return self.size / (1 + self.squares / (self.size * self.mean**2))
 
     @property
-    def largest_share(self) -> jax.Array:
+    def largest_share(self) -> Array:
         return 1 / (self.size * self.mean)

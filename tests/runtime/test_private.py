@@ -31,7 +31,7 @@ def test_no_other_module_uses_one():
     assert {name for name in used - own if re.match("_[a-z]", name)} <= of_python
     for path in SOURCES:
         assert not re.search(
-            r"jax\.(_|core\b|interpreters)|numpyro[\w.]*\._[a-z]", path.read_text("utf-8")
+            r"jax\.(_[a-z]|core\b|interpreters)|numpyro[\w.]*\._[a-z]", path.read_text("utf-8")
         ), path
 
 
