@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.adapt import lockstep
+from jaxmc.checks.estimates import as_evidence
 from jaxmc.checks.mixing import Criteria
 from jaxmc.checks.verdicts import Problem, Verdict
 from jaxmc.model import precision, requests
@@ -172,7 +173,9 @@ class _Escalation:
             found, result = min(self.tried, key=_faults)
             found |= Problem.GAVE_UP
         if found:
-            evidence = result.log_evidence and result.log_evidence._replace(reliable=np.False_)
+            evidence = result.log_evidence and as_evidence(
+                result.log_evidence.value, result.log_evidence.standard_error, np.False_
+            )
             result = result._replace(_verdict=Verdict.of({found: True}), log_evidence=evidence)
         return result._replace(attempts=tuple(self.attempts))
 
@@ -210,7 +213,7 @@ def _direct(
     """The escalation, and all of it again in float64 if float32 is what failed."""
     first = _Escalation(stream, target, num_samples, budget, batch_size).run()
     wide = precision.in_float64(target) if first._verdict.has(ARITHMETIC) else None
-    if wide is None or not precision.is_current(target):
+    if wide is None or not precision.is_same_model(target, wide):
         return deliver(first)
     with jax.enable_x64(True):
         second = _Escalation(stream, wide, num_samples, budget, batch_size).run()

@@ -9,7 +9,7 @@ from jaxmc.adapt import lockstep, metric
 from jaxmc.adapt.centring import recentred
 from jaxmc.analysis import annealing
 from jaxmc.checks import verdicts
-from jaxmc.checks.estimates import Estimate
+from jaxmc.checks.estimates import Estimate, as_evidence
 from jaxmc.checks.verdicts import Problem
 from jaxmc.kernels.moves import Leapfrog
 from jaxmc.kernels.transition import Kernel
@@ -161,10 +161,8 @@ def bridge_sampling(
         else:
             found = bridging.log_evidence(for_bridge, *draws, num_proposals)
     offset = result.diagnostics._rounding_offset
-    found = found._replace(
-        value=found.value + (0 if offset is None else offset),
-        reliable=found.reliable & (result._verdict.sound),
-    )
+    value = found.value + (0 if offset is None else offset)
+    found = as_evidence(value, found.standard_error, found.reliable & result._verdict.sound)
     if not is_traced(found) and not found.reliable:
         cause = Problem.POOR_OVERLAP if result._verdict.sound else Problem.INHERITED
         warn(f"bridge_sampling: {verdicts.MESSAGES[cause]}")

@@ -111,7 +111,7 @@ def reweight(result: Result, new_target: Target) -> WeightedDraws:
     new = prepared(new_target)
     if precision.is_wider(old):
         wide = precision.in_float64(new)
-        if wide is None or not precision.is_current(new):
+        if wide is None or not precision.is_same_model(new, wide):
             raise ValueError(
                 "result was fitted in float64, and new_target cannot be made again in it. Pass a "
                 "target that comes straight from from_numpyro or from_log_density."

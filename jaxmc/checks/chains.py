@@ -59,21 +59,6 @@ def r_hat(series: Array, num_chains: int) -> Array:
     return _ratio(pooled, within)
 
 
-def nested_r_hat(series: Array, num_chains: int, num_starts: int) -> Array:
-    """For many short chains, of which those with the same number modulo `num_starts` began
-    together.
-
-    It needs no more than one draw a chain (Margossian et al., 2024, arXiv:2110.13017).
-    """
-    xp = namespace(series)
-    draws = series.reshape(*series.shape[:-1], -1, num_chains // num_starts, num_starts)
-    means = xp.mean(draws, axis=-3)
-    within = xp.mean(xp.var(means, axis=-2, ddof=1), axis=-1)
-    if draws.shape[-3] > 1:
-        within += xp.mean(xp.var(draws, axis=-3, ddof=1), axis=(-2, -1))
-    return _ratio(within + xp.var(xp.mean(means, axis=-2), axis=-1, ddof=1), within)
-
-
 def _geyer(covariances: Array, within: Array, pooled: Array) -> tuple[Array, Array]:
     """The sum of the initial monotone sequence, and whether that has come to its end."""
     xp = namespace(covariances)
@@ -119,11 +104,8 @@ def autocorrelation_time(series: Array, num_chains: int) -> Array:
 
 
 @memoised
-def _normal_scores(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each rank, its normal score and that of its distance from the median."""
-    chances = (np.arange(size) + 5 / 8) / (size + 1 / 4)
-    folded = np.clip(np.abs(2 * chances - 1), 0.5 / size, None)
-    return special.ndtri(chances).astype(np.float32), special.ndtri(folded).astype(np.float32)
+def _normal_scores(size: int) -> np.ndarray:
+    return special.ndtri((np.arange(size) + 5 / 8) / (size + 1 / 4)).astype(np.float32)
 
 
 def _ranks(series: Array) -> Array:
@@ -151,13 +133,11 @@ class Mixing(NamedTuple):
     ess: Array  # of its mean
     bulk_ess: Array
     tail_ess: Array
-    r_hat: Array  # the worse of those for the ranks and for their distances from the median
+    r_hat: Array  # the worse of those for the ranks of the draws and of |draw − median|
     pull: Array  # how far from the centre it lay when the chains diverged
 
 
-def _examine(
-    series: Array, marks: Array, num_chains: int, num_starts: int, discrete: bool
-) -> Mixing:
+def _examine(series: Array, marks: Array, num_chains: int, discrete: bool) -> Mixing:
     xp = namespace(series, marks)
     size = series.shape[-1]
     shifted = series - series[:, :1]
@@ -169,18 +149,17 @@ def _examine(
         return xp.where(varies[:, 0], size / autocorrelation_time(each, num_chains), size)
 
     def agreement(each: Array) -> Array:
-        found = (
-            nested_r_hat(each, num_chains, num_starts) if num_starts else r_hat(each, num_chains)
-        )
         return xp.where(
-            varies[:, 0] | (size < SHORTEST_CHAIN * num_chains and not num_starts), found, 1
+            varies[:, 0] | (size < SHORTEST_CHAIN * num_chains), r_hat(each, num_chains), 1
         )
 
     of_mean = xp.where(xp.isnan(unit[:, 0]), 0, ess(plain))
     if discrete:  # most draws are tied, so ranks would add nothing but noise
         return Mixing(of_mean, of_mean, of_mean, agreement(plain), 0 * of_mean)
     ranks = _ranks(plain)
-    scores, folded = (xp.take(table, ranks, mode="clip") for table in _normal_scores(size))
+    median = xp.sum(plain * (ranks == size // 2), axis=-1, keepdims=True)
+    both = ranks, _ranks(xp.abs(plain - median))
+    scores, folded = (xp.take(_normal_scores(size), each, mode="clip") for each in both)
     tails = [
         ess((beyond).astype(np.float32))
         for beyond in (ranks < TAIL * size, ranks >= (1 - TAIL) * size)
@@ -215,24 +194,20 @@ def _thinned(series: Array, num_chains: int, step: int) -> Array:
     return rows[..., ::step, :].reshape(*series.shape[:-1], -1)
 
 
-def examine(
-    series: Array, marks: Array, num_chains: int, num_starts: int, discrete: bool
-) -> Mixing:
+def examine(series: Array, marks: Array, num_chains: int, discrete: bool) -> Mixing:
     """`series` has a row for each scalar, and `marks` is 1 at divergent transitions.
 
     On the host, very long and slow chains are thinned first. That can only understate an ESS.
     """
     if namespace(series, marks) is not np:
-        return _examine(series, marks, num_chains, num_starts, discrete)
+        return _examine(series, marks, num_chains, discrete)
     if (step := _thinning(series, num_chains)) > 1:
         series = _thinned(series, num_chains, step)
         marks = _thinned(marks, num_chains, step)
     rows = max(1, BLOCK_NUMBERS // series.shape[-1])
     rows = min(rows, max(-(-len(series) // 2), 4))
     parts = on_cores(
-        lambda start: _examine(
-            series[start : start + rows], marks, num_chains, num_starts, discrete
-        ),
+        lambda start: _examine(series[start : start + rows], marks, num_chains, discrete),
         range(0, len(series), rows),
     )
     return Mixing(*map(np.concatenate, zip(*parts, strict=True)))

@@ -22,7 +22,8 @@ class Estimate(Record):
 
     Attributes:
         value: An array or a pytree.
-        standard_error: Its Monte Carlo standard error, with the same structure.
+        standard_error: Its Monte Carlo standard error, with the same structure. That of a log
+            evidence is infinite unless it is reliable.
         reliable: False if the draws, or the tail of this particular integrand, cannot be trusted.
         pareto_k: For weighted draws, the tail shape of the weights times the integrand.
 
@@ -249,3 +250,9 @@ def integrand_tail(log_terms: Array) -> tuple[Array, Array]:
     return k, is_heavy(k, 1 / jnp.sum(jnp.exp(log_terms - finite_peak(top))), len(log_terms)) & (
         top[0] > -jnp.inf
     )
+
+
+def as_evidence(value: Array, error: Array, reliable: Any) -> Estimate:
+    """What an unreliable estimate has missed is not in its standard error, so it is given none."""
+    xp = namespace(value, error, reliable)
+    return Estimate(value, xp.where(reliable, error, np.inf).astype(error.dtype), reliable)

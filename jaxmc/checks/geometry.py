@@ -1,5 +1,6 @@
 """Checks of the density around the draws: for an improper direction, an edge, or a funnel."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -193,7 +194,7 @@ def _runaway(density: Density, points: Array) -> Array:
 def check(
     report: Report,
     density: Density,
-    reference: Reference | None,
+    references: Iterable[Reference],
     points: Array,
     fitted: StudentMixture | None,
     prior: Proposal | None,
@@ -217,4 +218,4 @@ def check(
     report = _findings(
         report, points, _far(layout), flat, runaway, on_edge, relative if fitted else None
     )
-    return rounding.check(report, density, reference, points, along[:-1], away_from_edges(on_edge))
+    return rounding.check(report, density, references, points, along[:-1], away_from_edges(on_edge))

@@ -13,8 +13,10 @@ from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.pytrees import Array, float_type
 
 APART = 1.1  # the R-hat beyond which a longer warm-up is tried before longer chains
-SHORT_CHAIN = 16  # chains shorter than this are judged by nested R-hat
-SUPERCHAINS = 8  # its groups; more test more starts, but each has fewer chains to average
+SHORT_CHAIN = 16  # draws; a shorter chain cannot show whether it is stuck
+LEAST_JUDGED = (
+    4_000  # draws in all, as in the four chains of 1,000 for which R-hat's limits are meant
+)
 
 
 class Criteria(NamedTuple):
@@ -23,13 +25,10 @@ class Criteria(NamedTuple):
     num_chains: int
     num_rows: int  # draws kept from each chain
     least_ess: float
-    num_starts: int = 0  # for nested R-hat, the number of groups of chains that began together
 
     @property
     def most_r_hat(self) -> float:
         """Chains that have mixed still differ by chance, and the more the shorter they are."""
-        if self.num_starts:
-            return (1.02 + 5 * self.num_starts / self.num_chains) ** 0.5
         return max(verdicts.most_r_hat(self.num_chains), min(1 + 6 / self.num_rows, APART))
 
 
@@ -45,11 +44,7 @@ def mixing_report(layout: Layout, latents: Values, marks: Array, criteria: Crite
         sites += [np.full(len(each), n) for (n, _), each in zip(chosen, rows, strict=True)]
         if sum(map(len, rows)):
             series = xp.concatenate(rows, dtype=marks.dtype)
-            figures.append(
-                diagnostics.examine(
-                    series, marks, criteria.num_chains, criteria.num_starts, discrete
-                )
-            )
+            figures.append(diagnostics.examine(series, marks, criteria.num_chains, discrete))
     joined = (xp.concatenate(parts, dtype=float_type()) for parts in zip(*figures, strict=True))
     mixing = diagnostics.Mixing(*joined)
     site_of = xp.asarray(np.concatenate(sites))

@@ -2,6 +2,8 @@
 from its difference to float64.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from jaxmc.checks.report import Report
@@ -10,7 +12,7 @@ from jaxmc.model.density import Density
 from jaxmc.model.line import Line
 from jaxmc.model.precision import Reference
 from jaxmc.runtime.arrays import bookkeeping, namespace
-from jaxmc.runtime.pytrees import Array, float_type, is_traced, on_host
+from jaxmc.runtime.pytrees import Array, Flag, float_type, is_traced, on_host
 
 NUM_CHECKED = 128  # draws; false mass shows from about 2% on, for 2% of a small fit's evaluations
 MOST_ERROR = 0.1  # which bounds the bias of any mean, in standard deviations
@@ -46,7 +48,7 @@ def _own_error(points: Array, near: Array, discrete: Array, independent: bool) -
 
 
 def compare(
-    density: Density | Line, reference: Reference, points: Array, counted: Array
+    density: Density | Line, reference: Reference, points: Array, counted: Flag
 ) -> tuple[float, float] | None:
     """The error, and the log of the true evidence over that in float32.
 
@@ -63,7 +65,7 @@ def compare(
     error = max(weights.std() / weights.mean(), abs(offset) * MOST_ERROR / MOST_OFFSET)
     # Only a difference that would be acted on is worth a third run of the model.
     matters = max(error, abs(offset)) > MOST_ERROR / 10
-    if reference.is_wider and matters and not reference.is_current():
+    if matters and not reference.is_same_model():
         return None
     return error, offset if reference.is_wider and error <= MOST_ERROR else 0
 
@@ -71,7 +73,7 @@ def compare(
 def check(
     report: Report,
     density: Density | Line,
-    reference: Reference | None,
+    references: Iterable[Reference],
     points: Array,
     near: Array,
     counted: Array | None = None,
@@ -83,11 +85,18 @@ def check(
     """
     error = _own_error(points, near, density.layout.per_coordinate("discrete"), independent)
     offset = None
-    if reference is not None and not is_traced(error, density):
-        some = np.arange(NUM_CHECKED) * len(points) // NUM_CHECKED
-        counted = np.ones(len(points), bool) if counted is None else counted
-        if found := compare(density, reference, np.asarray(on_host(points))[some], counted[some]):
-            wider, offset = np.array(found, float_type())
-            error = np.fmax(error, wider)
-    problems = {Problem.ROUNDING: error > MOST_ERROR}
-    return report.adding(problems, rounding_error=error, _rounding_offset=offset)
+    in_float64 = points.dtype == np.float64
+    some = np.arange(NUM_CHECKED) * len(points) // NUM_CHECKED
+    for reference in () if is_traced(error, density) else references:
+        kept = True if counted is None else counted[some]
+        if found := compare(density, reference, np.asarray(on_host(points))[some], kept):
+            difference, offset = np.array(found, float_type())
+            error = np.fmax(error, difference)
+            in_float64 |= reference.is_wider
+            break
+    figures = {
+        "rounding_error": error,
+        "checked_in_float64": np.asarray(in_float64),
+        "_rounding_offset": offset,
+    }
+    return report.adding({Problem.ROUNDING: error > MOST_ERROR}, **figures)

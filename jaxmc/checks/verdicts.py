@@ -29,7 +29,7 @@ class Diagnostics(Record, kw_only=True):
         bound_estimated: Whether that bound was estimated, rather than supplied.
         max_log_ratio: The largest log(target / proposal) that was seen.
         num_violations: Proposals that exceeded the bound in force when they were drawn.
-        r_hat: The largest rank-normalised split R-hat, or nested R-hat for short chains.
+        r_hat: The largest rank-normalised split R-hat.
         num_temperatures: Tempering steps of `smc`.
         num_ancestors: The effective number of `smc`'s first particles that still have descendants.
         cdf_error: The estimated largest error in probability of a numerical inversion.
@@ -41,6 +41,8 @@ class Diagnostics(Record, kw_only=True):
         num_divergences: Trajectories of `hmc` whose energy blew up, after warm-up.
         bulk_ess: For chains, the least effective sample size of the ranks.
         tail_ess: Likewise, of the 5% and 95% quantiles.
+        checked_in_float64: False for a fit in float32 that could not be compared with the same
+            model in float64, so that only cruder checks of rounding were made.
 
     Examples:
         >>> bool(jaxmc.importance(key, target, 4_000).diagnostics.pareto_k < 0.7)
@@ -67,6 +69,7 @@ class Diagnostics(Record, kw_only=True):
     num_divergences: Array | None = None
     bulk_ess: Array | None = None
     tail_ess: Array | None = None
+    checked_in_float64: Array | None = None
     _num_stuck: Array | None = None
     _rounding_offset: Array | None = None  # to be added to any log evidence of this target
     # The sites that messages name, by their numbers.

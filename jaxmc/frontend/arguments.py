@@ -199,12 +199,26 @@ def wide_type(dtype: DTypeLike) -> np.dtype:
     return np.dtype({"f": np.float64, "i": np.int64}.get(np.dtype(dtype).kind, dtype))
 
 
+def _as_decimals(narrow: np.ndarray) -> np.ndarray:
+    """In float64. A number that stands for a short decimal becomes it, and so still equals 0.3."""
+    wide = narrow.astype(float)
+    with np.errstate(all="ignore"):
+        unit = 10.0 ** (np.finfo(narrow.dtype).precision - 1 - np.floor(np.log10(np.abs(wide))))
+        short = np.round(wide * unit) / unit
+        return np.where((unit >= 1) & (short.astype(narrow.dtype) == narrow), short, wide)
+
+
 def widened(arguments: Any) -> Any:
     """With 64 bits in each array. JAX would take the gamma function of an int32 in float32."""
 
     def widen(leaf: Array) -> Any:
         plain = isinstance(leaf, jax.Array | np.ndarray) and isinstance(leaf.dtype, np.dtype)
-        return leaf.astype(wide_type(leaf.dtype)) if plain else leaf
+        if not plain:
+            return leaf
+        if leaf.dtype != np.float32:
+            return leaf.astype(wide_type(leaf.dtype))
+        decimals = _as_decimals(np.asarray(leaf))
+        return jnp.asarray(decimals) if isinstance(leaf, jax.Array) else decimals
 
     def convert(value: Any) -> Any:
         return jax.tree.map(widen, value) if isinstance(value, dist.Distribution) else widen(value)

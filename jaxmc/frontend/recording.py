@@ -295,3 +295,21 @@ def record(source: Source) -> tuple[Recordings, Data]:
         "it is being compiled. Use jnp.where or jax.lax.cond in place of `if`, jax.pure_callback "
         "for NumPy or SciPy code, and close over data that set a shape or an obs_mask."
     ) from errors[0]
+
+
+def decisions(recording: Recording, data: Data) -> set[tuple[float, ...]]:
+    """What the model's comparisons of its data, and its own random numbers, come to."""
+    graph = recording.graph
+    unknown = graph.depending_on(graph.inputs)
+
+    def jumps(node: Node) -> bool:
+        kinds = [graph.types[value].dtype for value in (*node.inputs[:1], node.outputs[0])]
+        truncates = node.is_linear_in([0]) and [jnp.issubdtype(k, jnp.floating) for k in kinds] == [
+            True,
+            False,
+        ]
+        return (node.rule.jumps or truncates) and unknown.isdisjoint(node.outputs)
+
+    pruned = graph.pruned([node.outputs[0] for node in graph.nodes if jumps(node)])
+    found = jax.jit(lambda data: pruned(data, [None, None]))(data)
+    return {tuple(np.nan_to_num(np.asarray(each, float)).ravel().tolist()) for each in found}

@@ -32,6 +32,8 @@ class Rule(NamedTuple):
     hoisted: bool = False
     # XLA would compute it again for each of its uses, and it is often a residual.
     stored: bool = False
+    # Its output jumps, so that another precision can change it by more than rounding.
+    jumps: bool = False
 
 
 DEFAULT = Rule()
@@ -49,12 +51,13 @@ _OPERAND_AND_UPDATES = (slice(0, 3, 2),)
 
 _GROUPS: dict[str, Rule] = {
     """abs acos acosh acospi and asin asinh asinpi atan atan2 atan2pi atanh atanpi bessel_i0e
-    bessel_i1e cbrt ceil clamp clz complex conj cos cosh cospi digamma eq eq_to erf erf_inv erfc exp
-    exp2 exp2m1 expm1 floor fma fmuladd ge gt igamma igamma_grad_a igammac imag is_finite le le_to
-    log log1p log2 log2p1 logistic lt lt_to max min mulhi ne nextafter not one_minus_square or
-    polygamma polynomial population_count random_gamma_grad real regularized_incomplete_beta rem
-    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sinpi sqrt stop_gradient tan
+    bessel_i1e cbrt clamp clz complex conj cos cosh cospi digamma eq_to erf erf_inv erfc exp
+    exp2 exp2m1 expm1 fma fmuladd igamma igamma_grad_a igammac imag is_finite le_to log log1p
+    log2 log2p1 logistic lt_to max min mulhi nextafter not one_minus_square or polygamma
+    polynomial population_count random_gamma_grad real regularized_incomplete_beta rem
+    shift_left shift_right_arithmetic shift_right_logical sin sinh sinpi sqrt stop_gradient tan
     tanh tanpi xor zeta""": _EACH,
+    "ceil eq floor ge gt le lt ne sign": _EACH._replace(jumps=True),
     "add add_any sub": _EACH._replace(linear=JOINTLY, stored=True),
     "neg copy": _EACH._replace(batching="scaling", linear=JOINTLY),
     "mul": _EACH._replace(batching="multiply", linear=SEPARATELY),
@@ -64,7 +67,7 @@ _GROUPS: dict[str, Rule] = {
     "rsqrt": _EACH._replace(stored=True),
     "lgamma": _EACH._replace(hoisted=True),
     "select_n": _EACH._replace(linear=(slice(1, None),), stored=True),
-    "round": _EACH._replace(params="rounding_method"),
+    "round": _EACH._replace(params="rounding_method", jumps=True),
     "reduce_precision": _EACH._replace(params="exponent_bits mantissa_bits"),
     "name": _EACH._replace(linear=JOINTLY, params="name"),
     "convert_element_type": _EACH._replace(linear=JOINTLY, params="new_dtype weak_type"),
@@ -103,6 +106,7 @@ _GROUPS: dict[str, Rule] = {
     ),
     "optimization_barrier": Rule("trailing", "identity", JOINTLY),
     "device_put": Rule("vmap", "identity", JOINTLY, "copy_semantics devices srcs"),
+    "random_bits": Rule(params="bit_width shape", jumps=True),
     "cholesky lu": Rule(dependence="by_matrix"),
     "triangular_solve": Rule(
         dependence="by_matrix",
@@ -139,7 +143,7 @@ _GROUPS: dict[str, Rule] = {
     linear_call lu_pivots_to_permutation ormqr pbroadcast pbroadcast_dynamic philox2x32 philox4x32
     pin platform_index pmax pmax_scatter pmin pmin_scatter ppermute ppermute_done ppermute_start
     precv preduced psend psum psum_done psum_invariant psum_invariant_start pvary pxor qr
-    ragged_all_to_all ragged_dot_general random_bits random_clone random_fold_in random_gamma
+    ragged_all_to_all ragged_dot_general random_clone random_fold_in random_gamma
     random_poisson random_seed random_split random_unwrap random_wrap raw_bits reduce reduce_scatter
     reduce_scatter_done reduce_scatter_start reduce_window reduce_window_max reduce_window_min
     reduce_window_sum reduced_vary_cast relayout remat_opt reshard rng_bit_generator rng_uniform

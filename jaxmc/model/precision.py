@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmc.frontend import arguments
 from jaxmc.frontend.functions import DensityModel
-from jaxmc.frontend.recording import Source, record
+from jaxmc.frontend.recording import Source, decisions, record
 from jaxmc.model.building import target_for
 from jaxmc.model.density import Density
 from jaxmc.model.line import Line
@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 HAVE_FLOAT64 = "cpu", "gpu"
 MOST_UNITS = 100  # of eps or tiny, in a number that is taken for a clamp
+DATA_TOLERANCE = 1e-3  # of an array's largest entry; rounding in its preparation stays below it
 LOOSER = 16  # changes the log of a clamped probability by more than the offset that is allowed
 
 
@@ -62,39 +63,42 @@ class Reference(NamedTuple):
 
     density: Density
     is_wider: bool  # if not, only its clamps have moved
-    is_current: Callable[[], bool]
+    is_same_model: Callable[[], bool]
 
     def densities(self, like: Density | Line, points: Array) -> Array:
         """At points in the coordinates of `like`."""
         alone = self.density._replace(plan=dataclasses.replace(self.density.plan, mesh=None))
-        with jax.enable_x64(True):
-            return like.of_model(alone).densities(np.asarray(points, float))
+        dtype = alone.program.dtype
+        with jax.enable_x64(dtype == np.float64):
+            return like.of_model(alone).densities(np.asarray(points, dtype))
 
 
-def reference(target: Target) -> Reference | None:
-    wide = in_float64(target)
-    density = wide or with_looser_clamps(target)
-    if density is None:
-        return None
-    return Reference(density, wide is not None, functools.partial(is_current, target))
+def references(target: Target) -> Iterator[Reference]:
+    """The better first."""
+    if (wide := in_float64(target)) is not None:
+        yield Reference(wide, True, functools.partial(is_same_model, target, wide))
+    if (looser := with_looser_clamps(target)) is not None:
+        yield Reference(looser, False, lambda: True)
 
 
 def with_looser_clamps(target: Target) -> Target | None:
-    """For float64, which has nothing wider to be compared with. None if there is no clamp.
+    """For a target that has nothing wider to be compared with. None if there is no clamp.
 
     NumPyro keeps probabilities a few `eps` or `tiny` away from 0 and 1. If moving those limits
     changes the density at a draw, the density there is the limit's and not the model's.
     """
-    if target.program.dtype != np.float64 or is_traced(target):
+    if is_traced(target):
         return None
-    info = np.finfo(np.float64)
+    info = np.finfo(target.program.dtype)
     data: list[Array] = list(target.data)
     for place, leaf in enumerate(data):
-        if leaf.dtype == np.float64 and place in target.program.scalar_leaves:
+        if leaf.dtype == info.dtype and place in target.program.scalar_leaves:
             values = np.asarray(leaf)
             end = np.clip(np.round(values), 0, 1)
             gap = values - end
-            limits = np.outer(np.arange(1, MOST_UNITS + 1), [info.eps, info.tiny])
+            limits = np.outer(np.arange(1, MOST_UNITS + 1), [info.eps, info.tiny]).astype(
+                info.dtype
+            )
             clamps = np.isin(np.abs(gap), limits)
             data[place] = np.where(clamps, end + LOOSER * gap, values) if clamps.any() else leaf
     changed = any(new is not old for new, old in zip(data, target.data, strict=True))
@@ -112,6 +116,29 @@ def is_current(target: Target) -> bool:
     return recordings == target.program.computations.recordings and all(
         map(same, data, target.data)
     )
+
+
+def _arrays(target: Target) -> list[np.ndarray]:
+    """Its data, apart from single numbers, among which are the clamps."""
+    leaves = (leaf for n, leaf in enumerate(target.data) if n not in target.program.scalar_leaves)
+    return [np.asarray(leaf, float) for leaf in leaves if isinstance(leaf.dtype, np.dtype)]
+
+
+def is_same_model(target: Target, wide: Target) -> bool:
+    """Whether `wide` differs by nothing but rounding.
+
+    In float64 a key gives other random numbers, and a comparison of data can come out otherwise.
+    """
+    ours, theirs = _arrays(target), _arrays(wide)
+    for array in theirs:
+        slack = DATA_TOLERANCE * np.abs(array).max(initial=0, where=np.isfinite(array))
+        alike = (own for own in ours if own.shape == array.shape)
+        if not any(np.allclose(own, array, 0, slack, equal_nan=True) for own in alike):
+            return False
+    narrow = decisions(target.program.computations.recordings.density, target.data)
+    with jax.enable_x64(True):
+        same = narrow == decisions(wide.program.computations.recordings.density, wide.data)
+    return same and is_current(target)
 
 
 def is_wider(target: Target) -> bool:

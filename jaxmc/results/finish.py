@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc.checks import coverage, geometry, rounding
-from jaxmc.checks.estimates import Estimate, Weighting
+from jaxmc.checks.estimates import Weighting, as_evidence
 from jaxmc.checks.report import Report
 from jaxmc.frontend.sites import Values
 from jaxmc.model import precision
@@ -18,7 +18,7 @@ from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.weighted import result_of
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, namespace
-from jaxmc.runtime.pytrees import Array, Scalar, is_traced
+from jaxmc.runtime.pytrees import Array, Scalar
 from jaxmc.runtime.streams import Stream
 
 
@@ -61,7 +61,7 @@ def _with_final_evidence(report: Report) -> Report:
     value = evidence.value + (0 if offset is None else offset)
     error = xp.hypot(evidence.standard_error, np.finfo(value.dtype).eps * xp.abs(value))
     return report._replace(
-        log_evidence=Estimate(value, error, evidence.reliable & report.verdict.sound)
+        log_evidence=as_evidence(value, error, evidence.reliable & report.verdict.sound)
     )
 
 
@@ -70,16 +70,16 @@ def judged(stream: Stream, target: Target, report: Report, examined: Examined | 
     if examined is not None:
         density, points = examined.density, examined.points
         report = _with_fit(stream, report, examined)
-        reference = None if is_traced(points) else precision.reference(target)
+        references = precision.references(target)
         if isinstance(density, Line):
             assert examined.log_peak is not None
             independent = len(points) >= 8
             report = rounding.check(
-                report, density, reference, points, examined.log_peak, None, independent
+                report, density, references, points, examined.log_peak, None, independent
             )
         else:
             context = examined.fitted, examined.prior, examined.on_edge
-            report = geometry.check(report, density, reference, points, *context)
+            report = geometry.check(report, density, references, points, *context)
     return _with_final_evidence(
         report if target.has_evidence else report._replace(log_evidence=None)
     )

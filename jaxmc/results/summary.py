@@ -126,6 +126,8 @@ def _parts(result: Any) -> list[Any]:
     ]
     if "bound_estimated" in figures:
         shown.append("bound " + ("estimated" if figures["bound_estimated"] else "supplied"))
+    if not figures.get("checked_in_float64", True):
+        shown.append("not checked in float64")
     if figures.get("num_nan"):
         shown.append(f"{figures['num_nan']:,} NaN densities taken as zero")
     lines: list[Any] = [f"{kind}: {result._size():,} draws, ess {float(result.ess):,.0f}"]

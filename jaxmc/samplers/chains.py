@@ -257,7 +257,7 @@ def run_chains(
 
     With a fit, the kernel is a plain walk. It takes that shape, and its draws are checked by it.
     """
-    count, num_rows, _, num_starts = request.criteria
+    count, num_rows, _ = request.criteria
     kernel = setup.shaped_like(kernel, fitted)
 
     def one_round(index: Integer, old: _Run) -> _Run:
@@ -281,8 +281,7 @@ def run_chains(
 
     with np.errstate(all="ignore"), precompile.for_chains(stream, target, kernel):
         own = streams.fork(stream, "starts")
-        chains = setup.first_chains(own, target, kernel, num_starts or count, origin)
-        chains = jax.tree.map(lambda leaf: leaf[..., np.arange(count) % leaf.shape[-1]], chains)
+        chains = setup.first_chains(own, target, kernel, count, origin)
         xp = namespace(stream, chains)
         dtype = target.program.dtype
         run = _Run(

@@ -5,7 +5,7 @@ from jax.sharding import Mesh
 
 from jaxmc.adapt import lockstep, warmup
 from jaxmc.checks import verdicts
-from jaxmc.checks.mixing import SHORT_CHAIN, SUPERCHAINS, Criteria
+from jaxmc.checks.mixing import LEAST_JUDGED, SHORT_CHAIN, Criteria
 from jaxmc.kernels.moves import Walk
 from jaxmc.kernels.transition import Kernel
 from jaxmc.model import requests
@@ -63,7 +63,8 @@ def hmc(
     Args:
         key: A PRNG key.
         target: What to sample.
-        num_samples: Draws kept from each chain.
+        num_samples: Draws kept from each chain. If they are too few to judge, the chains run for
+            4,000 in all and at least 16 each, and these are spread over that run.
         num_chains: By default 16 to 32 a core, half of that beyond four cores, or 200 a GPU.
         num_warmup: Steps dropped from each chain, in multiples of 16. By default 160, and more
             with few chains or no gradient.
@@ -93,15 +94,14 @@ def hmc(
         num_warmup = arguments.count("num_warmup", num_warmup, least=0)
     arguments.count("num_samples * thinning", num_samples * thinning)
     total = num_samples * num_chains
-    requests.require_room("num_samples * num_chains", target, total + lockstep.ROWS * num_chains)
+    num_rows = max(num_samples, SHORT_CHAIN, -(-LEAST_JUDGED // num_chains))
+    requests.require_room(
+        "num_samples * num_chains", target, (num_rows + lockstep.ROWS) * num_chains
+    )
     given = None if init is None else setup.given_starts(target, init, num_chains)
     kernel = setup.hamiltonian(target, num_chains, is_traced(stream, target, given), batch_size)
     num_warmup = default_warmup(kernel, num_chains) if num_warmup is None else num_warmup
-    nested = (
-        num_samples < SHORT_CHAIN and num_chains % SUPERCHAINS == 0 and num_chains > SUPERCHAINS
-    )
-    least_ess = min(4 * verdicts.LEAST_ESS, total / 4)
-    criteria = Criteria(num_chains, num_samples, least_ess, SUPERCHAINS * nested)
+    criteria = Criteria(num_chains, num_rows, 4 * verdicts.LEAST_ESS)
     request = Request(
         "hmc", criteria, total, num_warmup, thinning, default_budget(total * thinning)
     )

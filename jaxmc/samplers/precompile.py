@@ -5,6 +5,7 @@ It saves about a fifth of that fit.
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Iterator
 
 import jax
@@ -45,7 +46,7 @@ def _meanwhile(stream: Stream, target: Target, purpose: Hashable, *work: Work) -
 
 
 def _in_float64(target: Target, density: Density) -> None:
-    if (reference := precision.reference(target)) is not None:
+    for reference in itertools.islice(precision.references(target), 1):
         reference.densities(density, np.zeros((1, target.layout.size)))
 
 

@@ -4,6 +4,7 @@ import pickle
 import threading
 
 import arviz as az
+import jax
 import jax.numpy as jnp
 import limits
 import numpy as np
@@ -196,3 +197,55 @@ def test_a_prior_that_is_made_outside_the_model_does_not_look_like_a_change():
     assert precision.is_current(target)
     prior.base_dist.loc = np.float32(1)
     assert not precision.is_current(target)
+
+
+DOSES = np.tile(np.float32([0, 0.1, 0.2, 0.3]), 10)
+FEATURES = {
+    "random": lambda doses: jax.random.normal(jax.random.key(3), (40,)),
+    "equal": lambda doses: (doses == 0.3) + 0.1,
+    "greater, in JAX": lambda doses: (jnp.asarray(doses) > 0.1) + 0.1,
+    "equal to a float32": lambda doses: (doses == np.float32(0.3)) + 0.1,
+    "computed, in JAX": lambda doses: (jnp.asarray(doses) + 0.7 == 0.8) + 0.1,
+}
+
+
+def beside_a_clamp(feature, doses, y, times):
+    survival(times)
+    b = numpyro.sample("b", dist.Normal(0, 10))
+    numpyro.sample("y", dist.Normal(b * feature(doses), 0.1), obs=y)
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_float64_stands_in_only_for_the_same_model(name):
+    y = 2 * np.asarray(FEATURES[name](DOSES), float)
+    target = jaxmc.from_numpyro(beside_a_clamp, FEATURES[name], DOSES, y, TIMES)
+    wide = precision.in_float64(target)
+    with jax.enable_x64():
+        gap = float(wide.log_density({"rate": 0.1, "b": 2.0}))
+    gap -= float(target.log_density({"rate": 0.1, "b": 2.0}))
+    assert precision.is_same_model(target, wide) == (abs(gap) < 0.01)
+    assert (abs(gap) < 0.01) == (name in ("equal", "greater, in JAX"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["random", "equal"])
+def test_a_repeat_is_of_the_same_model_or_is_not_made(name):
+    x = np.asarray(FEATURES[name](DOSES), float)
+    target = jaxmc.from_numpyro(beside_a_clamp, FEATURES[name], DOSES, 2 * x, TIMES)
+    result = whatever_comes(jaxmc.sample, key(), target)
+    information = x @ x / 0.01 + 0.01
+    assert_mean(result.samples["b"], 2 - 0.02 / information, information**-0.5, result.ess)
+    if name == "random":
+        assert says(result, "Rounding in float32") and "not checked in float64" in str(result)
+    else:
+        assert_moments(result.check().samples["rate"], RATE, result.ess)
+
+
+@pytest.mark.slow
+def test_a_model_that_cannot_run_in_float64_still_has_its_clamps_checked():
+    def pinned(times):
+        survival(times)
+        jax.lax.scan(lambda total, time: (total + time, None), jnp.float32(0), times)
+
+    result = whatever_comes(jaxmc.sample, key(), jaxmc.from_numpyro(pinned, TIMES))
+    assert says(result, "Rounding in float32") and not result.diagnostics.checked_in_float64

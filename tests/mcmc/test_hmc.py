@@ -345,15 +345,18 @@ def test_smc_takes_gradient_steps():
 
 
 @pytest.mark.slow
-def test_many_short_chains_are_judged_by_nested_r_hat():
-    target = jaxmc.from_numpyro(groups, *group_data(50))
-    result = jaxmc.hmc(key(), target, 2, num_chains=512)
+def test_many_short_chains():
+    result = jaxmc.hmc(key(), jaxmc.from_numpyro(groups, *group_data(50)), 2, num_chains=512)
+    assert result.samples["tau"].shape == (1_024,)
     assert_mean(np.log(result.samples["tau"]), *scale_posterior(*group_data(50))[:2], result.ess)
-    series = np.random.default_rng(0).normal(size=(2, 1_024)) + [[0], [1]] * (
-        np.arange(1_024) % 8 < 2
-    )
-    together, apart = chains.nested_r_hat(series, 512, 8)
-    assert together < 1.02 and apart > 1.05
+
+
+@pytest.mark.stacks
+def test_r_hat_is_that_of_arviz_where_only_the_spreads_differ():
+    draws = np.random.default_rng(0).exponential(size=(4, 1_000)) - np.log(2)
+    draws *= np.array([[1], [1], [2], [3]])
+    found = chains.examine(draws.T.reshape(1, -1), np.zeros(draws.size), 4, False).r_hat[0]
+    assert found > 1.05 and found == pytest.approx(float(az.rhat(draws)), abs=1e-3)
 
 
 @pytest.mark.slow
@@ -400,7 +403,7 @@ def test_the_host_and_the_compiler_agree_on_the_diagnostics(memory):
     noise = np.random.default_rng(0).normal(size=(3, 500, 8))
     series = signal.lfilter([1], [1, -memory], noise, axis=1).reshape(3, -1).astype(np.float32)
     marks = (series[0] > 2).astype(np.float32)
-    compiled = jax.jit(chains.examine, static_argnums=(2, 3, 4))(series, marks, 8, 0, False)
-    np.testing.assert_allclose(chains.examine(series, marks, 8, 0, False), compiled, rtol=2e-3)
+    compiled = jax.jit(chains.examine, static_argnums=(2, 3))(series, marks, 8, False)
+    np.testing.assert_allclose(chains.examine(series, marks, 8, False), compiled, rtol=2e-3)
     assert np.argmax(compiled.pull) == 0
     np.testing.assert_allclose(compiled.bulk_ess, N * (1 - memory) / (1 + memory), rtol=0.35)

@@ -29,7 +29,7 @@ def test_the_flat_density_is_numpyro_s():
     known = numpyro.infer.util.potential_energy(
         hierarchy, (GROUPS,), {}, position | {"tau": np.log(2)}
     )
-    assert flat.size == 14 and flat.log_density(point) == pytest.approx(-known, rel=1e-5)
+    assert flat.size == 14 and flat.log_density(point) == pytest.approx(-float(known), rel=1e-5)
     for name, value in jax.jit(lambda flat: flat.constrain(point))(flat).items():
         np.testing.assert_allclose(value, position[name], rtol=1e-6)
     assert np.isnan(flat.unconstrain(position | {"tau": -1.0})).all()
