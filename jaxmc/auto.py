@@ -9,21 +9,20 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.adapt import lockstep
-from jaxmc.checks.estimates import as_evidence
 from jaxmc.checks.mixing import Criteria
-from jaxmc.checks.verdicts import Problem, Verdict
+from jaxmc.checks.verdicts import Problem
+from jaxmc.kernels.transition import Kernel
 from jaxmc.model import precision, requests
 from jaxmc.model.target import Target
 from jaxmc.proposals.fitting import POOR_EFFICIENCY, Fit
-from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.pytrees import is_traced
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import common, hmc, rejuvenation, setup, smc
-from jaxmc.samplers.chains import Request, run_chains
+from jaxmc.samplers import common, hmc, regions, rejuvenation, setup, smc
+from jaxmc.samplers.chains import Outcome, Request, run_chains
 from jaxmc.samplers.setup import num_starting_modes
 from jaxmc.samplers.sir import MAX_ROUNDS, default_round, resample_in_rounds
 
@@ -39,6 +38,9 @@ ARITHMETIC = (
     | Problem.ROUNDING
 )
 FINAL = ARITHMETIC | Problem.IMPROPER
+SEVERAL_REGIONS = Problem.UNMIXED | Problem.UNWEIGHED
+RUNS_PER_BUDGET = 4
+SHARPER = 4  # times the draws, which halves the errors of the modes' weights
 
 
 def _resample(stream: Stream, target: Target, fitted: Fit, num_samples: int, budget: int) -> Draws:
@@ -49,20 +51,14 @@ def _resample(stream: Stream, target: Target, fitted: Fit, num_samples: int, bud
     )
 
 
-def _chains(
-    stream: Stream,
-    target: Target,
-    num_samples: int,
-    budget: int,
-    batch_size: int | None,
-    fitted: StudentMixture | None = None,
-) -> tuple[Draws, Any]:
+def _for_chains(
+    target: Target, num_samples: int, budget: int, batch_size: int | None, traced: bool
+) -> tuple[Kernel, Request]:
     count = lockstep.default_chains(target.plan)
-    kernel = setup.hamiltonian(target, count, is_traced(stream, target), batch_size)
+    kernel = setup.hamiltonian(target, count, traced, batch_size)
     rows = max(-(-num_samples // count), LEAST_ROWS)
     criteria = Criteria(count, rows, least_ess=rows * count / 2)
-    request = Request("hmc", criteria, num_samples, hmc.default_warmup(kernel), budget=budget)
-    return run_chains(streams.fork(stream, "chains"), target, kernel, fitted, request)
+    return kernel, Request("hmc", criteria, num_samples, hmc.default_warmup(kernel), budget=budget)
 
 
 class _Escalation:
@@ -74,11 +70,11 @@ class _Escalation:
         self.stream = stream
         self.target = target
         self.num_samples = num_samples
-        self.budget = budget
+        self.budget = self.whole_budget = budget
         self.batch_size = batch_size
         self.attempts: list[str] = []
         self.tried: list[tuple[Problem, Draws]] = []
-        self.apart: Draws | None = None  # chains that did not meet
+        self.first: Outcome | None = None  # of the chains, while any of them is unaccounted for
 
     @functools.cached_property
     def fitted(self) -> Fit:
@@ -99,10 +95,13 @@ class _Escalation:
             return
         result, spent = run()
         self.budget -= max(least, int(spent))
+        self.record(name, result)
+
+    def record(self, name: str, result: Draws) -> None:
         found = result._verdict.problems
         if not found and float(result.ess) < self.num_samples / 2:
             found |= Problem.LOW_ESS
-        if self.apart is not None and not _covers(result, self.apart):
+        if self.first is not None and not _covers(result, self.first):
             found |= Problem.DISAGREEMENT
         names = [str(each.name).lower().replace("_", " ") for each in found]
         self.attempts.append(f"{name}: {', '.join(names) or 'reliable'}")
@@ -122,11 +121,51 @@ class _Escalation:
 
     def chains(self) -> tuple[Draws, Any]:
         fitted = self.fitted.mixture if self.tried else None  # to start in every mode that it has
-        options = self.num_samples, self.budget, self.batch_size, fitted
-        result, spent = _chains(self.stream, self.target, *options)
-        if result._verdict.has(Problem.UNMIXED) and result._weighting.num_chains:
-            self.apart = result
-        return result, spent
+        kernel, request = _for_chains(
+            self.target, self.num_samples, self.budget, self.batch_size, False
+        )
+        self.first = run_chains(
+            streams.fork(self.stream, "chains"), self.target, kernel, fitted, request
+        )
+        result = self.first.result
+        if regions.is_relabelled(self.first):
+            result = regions.with_problem(result, Problem.RELABELLED)
+        elif regions.has_abandoned(self.first):
+            result = regions.with_problem(result, Problem.UNWEIGHED)
+        return result, self.first.evaluations
+
+    def modes(self) -> None:
+        """Run the chains of each region on their own, and weigh the regions by their evidence."""
+        if (
+            self.first is None
+            or self.settled
+            or self.saw(Problem.RELABELLED)
+            or not self.saw(SEVERAL_REGIONS)
+        ):
+            return
+        if self.whole_budget < LEAST_FOR_CHAINS:
+            self.attempts.append("hmc in each mode: skipped, for want of budget")
+            return
+        # Chains in separate modes take long trajectories, and so may have left nothing over.
+        options = self.whole_budget // RUNS_PER_BUDGET, self.batch_size, False
+        kernel, request = _for_chains(self.target, self.num_samples, *options)
+        found = regions.survey(self.stream, self.first, kernel, request, self.whole_budget)
+        if not found:
+            self.attempts.append("hmc in each mode: they could not be told apart and weighed")
+            return
+        self.first = None  # every chain is accounted for
+        if len(found) == 1:
+            self.record("hmc in the one mode of any weight", found[0].outcome.result)
+            return
+        own = streams.fork(self.stream, "mixing")
+        result, weights = regions.mixed(own, found, self.num_samples)
+        if result.ess < self.num_samples / 2:  # the weights are too vague
+            kernel, request = _for_chains(self.target, SHARPER * self.num_samples, *options)
+            longer = [each.continued(kernel, request) for each in found]
+
+            if all(each.is_weighed and not regions.has_abandoned(each.outcome) for each in longer):
+                result, weights = regions.mixed(own, longer, self.num_samples)
+        self.record(f"hmc in each of {len(found)} modes, with weights {weights}", result)
 
     def tempering(self, count: int) -> tuple[Draws, Any]:
         fitted = (
@@ -147,7 +186,8 @@ class _Escalation:
         chains = "hmc", LEAST_FOR_CHAINS, self.chains
         if common.suits_chains(target):
             self.attempt(*chains)
-            if not self.saw(Problem.UNMIXED):
+            self.modes()
+            if not self.saw(SEVERAL_REGIONS):
                 return self.best()
             if not large and self.budget > 0:
                 self.attempt(*weights)
@@ -155,6 +195,7 @@ class _Escalation:
             self.attempt(*weights)
             if not self.saw(Problem.MISSED_MODE):
                 self.attempt(*chains)
+                self.modes()
         from_prior = smc.starts_from_prior(target)
         # Only the prior leads into a funnel's neck, and more particles lead no further.
         funnel = self.saw(Problem.FUNNEL | Problem.DIVERGENT)
@@ -173,10 +214,7 @@ class _Escalation:
             found, result = min(self.tried, key=_faults)
             found |= Problem.GAVE_UP
         if found:
-            evidence = result.log_evidence and as_evidence(
-                result.log_evidence.value, result.log_evidence.standard_error, np.False_
-            )
-            result = result._replace(_verdict=Verdict.of({found: True}), log_evidence=evidence)
+            result = regions.with_problem(result, found)
         return result._replace(attempts=tuple(self.attempts))
 
 
@@ -191,20 +229,20 @@ def _faults(attempt: tuple[Problem, Draws]) -> tuple[Any, ...]:
     )
 
 
-def _covers(result: Draws, apart: Draws) -> bool:
-    """Whether the draws reach wherever a chain settled."""
-    count = apart._weighting.num_chains
-    for name, drawn in jax.device_get(result._latents).items():
-        theirs = np.asarray(apart._latents[name], float)
-        centres = np.median(
-            theirs[: len(theirs) // count * count].reshape(-1, count, *theirs.shape[1:]), axis=0
-        )
-        low = drawn.min(axis=0).astype(float)
-        high = drawn.max(axis=0).astype(float)
-        slack = (high - low) / 4 + 1e-5 * np.abs(high)
-        if np.any((centres < low - slack) | (centres > high + slack)):
-            return False
-    return True
+def _covers(result: Draws, first: Outcome) -> bool:
+    """Whether another method's draws reach wherever a chain settled."""
+    if result.method == "hmc" or not (
+        first.result._verdict.has(Problem.UNMIXED) or regions.has_abandoned(first)
+    ):
+        return True
+    ends = np.median(regions.Region(streams.fixed(), first).features[:-1], axis=1)
+    centres = np.concatenate([ends, first.abandoned], axis=1).T
+    drawn = np.asarray(result.target.map(Target.point_of, result._latents), float)
+    low, high = np.nanmin(drawn, axis=0), np.nanmax(drawn, axis=0)
+    slack = (
+        (high - low) / 4 + 1e-5 * np.abs(high) + result.target.layout.per_coordinate("discrete") / 2
+    )
+    return not np.any((centres < low - slack) | (centres > high + slack))
 
 
 def _direct(
@@ -248,6 +286,7 @@ def sample(
         num_samples: How many draws to return.
         max_evaluations: The budget of density evaluations, of which a gradient counts as four. By
             default 5,000 a draw, and at least 20 million. The first choice always gets one round.
+            Weighing the modes that the chains have found gets as much again.
         batch_size: Densities evaluated at once. By default it follows from the model's size.
         mesh: Devices to share the work.
         progress: Whether to show progress bars. By default, for slow steps in a terminal or
@@ -269,5 +308,8 @@ def sample(
         if not is_traced(stream, target):
             return _direct(stream, target, num_samples, budget, batch_size)
         if common.suits_chains(target):
-            return deliver(_chains(stream, target, num_samples, budget, batch_size)[0])
+            kernel, request = _for_chains(target, num_samples, budget, batch_size, True)
+            return deliver(
+                run_chains(streams.fork(stream, "chains"), target, kernel, None, request).result
+            )
         return deliver(_resample(stream, target, common.fit(stream, target), num_samples, budget))

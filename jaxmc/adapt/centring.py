@@ -39,11 +39,11 @@ def learn_centring(place: Place) -> Centring:
     return best
 
 
-def recentred(kernel: Kernel, draws: Array, sound: Array) -> tuple[Kernel, Array]:
-    """A centring that is learnt from the columns `sound`, and all the draws in it."""
+def recentred(kernel: Kernel, draws: Array, sound: Array) -> tuple[Kernel, Array, Array]:
+    """A centring that is learnt from the columns `sound`, and all the draws with and without it."""
     place = lockstep.evaluate(lockstep.PLACE, kernel, draws)
     latest = sound[-CENTRING_DRAWS:]
     xp = namespace(place, sound)
     centring = learn_centring(Place(*(xp.take(part, latest, axis=1) for part in place)))
     density = kernel.density._replace(centring=cast_like(centring, kernel.density.centring))
-    return kernel._replace(density=density), density.positions(place)
+    return kernel._replace(density=density), density.positions(place), place.point

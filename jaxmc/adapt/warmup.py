@@ -30,12 +30,20 @@ EARLY_ACCEPTANCE = 0.65  # the optimum for a Gaussian (Beskos et al., 2013); dra
 # A chain whose region has e^20 times less mass than another's is restarted. The margin grows with
 # the noise in that estimate, which is √dimension.
 NEGLIGIBLE = 20
+# Of a chain at rest: the change of its log density in a window, in units of `_spread`, and its
+# squared mean gradient, in units of that gradient's variance. Eight independent draws give 0.2.
+MOST_RISE = 1.5
+MOST_DRIFT = 0.6
 METRIC_DRAWS = 320  # more cost time on the host, and learn little more
 
 
 class Warm(Record):
     kernel: Kernel
     chains: Chains
+    # For each chain, a point at which it had settled when it was restarted, or NaN. A restart only
+    # chooses what to try: the caller must weigh that region, or say that it was seen.
+    abandoned: Array
+    resting_levels: Array  # each chain's log density when it was last seen in equilibrium, or NaN
     passed: Array  # windows that count towards the end
     shared: Array  # windows that the chains have run with one metric
     evaluations: Array
@@ -49,6 +57,7 @@ class _Window(NamedTuple):
     gradients: Array | None  # likewise
     statistics: Statistics
     levels: Array  # each chain's mean log density in the second half
+    points: Array  # where each chain ended, in the model's own coordinates
     good: Array  # whether a chain is near enough to the best to teach what is shared
 
     def pooled(self) -> tuple[Array, Array | None]:
@@ -90,10 +99,10 @@ def _recentre(
     good = levels >= xp.sort(levels)[-1 - (count - 1) // 4] - _margin(kernel.size)
     # Gradients say so much that the later draws of a window are enough.
     used = min(ROWS, max(ROWS // 2, -(-METRIC_DRAWS // count))) if smooth else ROWS
-    draws = side_by_side(rows[-used:])
+    draws = points = side_by_side(rows[-used:])
     if kernel.density.centring is not None:
         sound = (count * np.arange(used)[:, None] + donors(~good, good)).ravel()
-        kernel, draws = recentred(kernel, draws, sound)
+        kernel, draws, points = recentred(kernel, draws, sound)
         last = draws[:, -count:]
         chains = chains._replace(
             position=last, log_density=on_host(kernel.density.densities(last.T))
@@ -105,7 +114,14 @@ def _recentre(
     return (
         kernel,
         chains,
-        _Window(draws[: kernel.size].reshape(shape), gradients, statistics, levels, good),
+        _Window(
+            draws[: kernel.size].reshape(shape),
+            gradients,
+            statistics,
+            levels,
+            points[:, -count:],
+            good,
+        ),
     )
 
 
@@ -156,18 +172,46 @@ def _shared_metric(kernel: Kernel, window: _Window, thinning: Integer) -> Metric
     return metric.estimate(kernel.metric, draws, gradients)
 
 
-def _is_level(window: _Window, size: int) -> Array:
-    """Whether the log density, which in a normal varies by √(size / 2), has stopped rising."""
+def _spread(size: int) -> float:
+    """About the standard deviation of a normal's log density, and a little more."""
+    return 2 + (size / 2) ** 0.5
+
+
+def _rises(window: _Window) -> Array:
+    """Of each chain's log density within the window, in units of `_spread`."""
+    first, second = window.statistics.lp.reshape(2, ROWS // 2, -1).mean(axis=1)
+    return (second - first) / _spread(len(window.points))
+
+
+def _at_rest(window: _Window, rises: Array) -> Array:
+    """Whether each chain is in equilibrium, where the gradient's mean is zero (Stein, 1972)."""
     xp = namespace(window)
-    halves = xp.where(window.good, window.statistics.lp, 0).reshape(2, -1).sum(axis=1)
-    rise = (halves[1] - halves[0]) / (window.good.sum() * ROWS / 2)
-    return ~(xp.abs(rise) > 1 + (size / 2) ** 0.5 / 2)
+    level = xp.abs(rises) < MOST_RISE
+    if window.gradients is None:
+        return level
+    drift = window.gradients.mean(axis=1) ** 2 / window.gradients.var(axis=1)
+    return level & (xp.nan_to_num(drift, nan=0).mean(axis=0) < MOST_DRIFT)
 
 
-def _learn(warm: Warm, rows: Array, table: Array, thinning: Integer, together: Any) -> Warm:
+def _abandoned(warm: Warm, window: _Window, lost: Array) -> Array:
+    """A chain that has not come to rest, or has moved on, has not shown a region of its own."""
+    xp = namespace(warm, window, lost)
+    stayed = xp.abs(window.levels - warm.resting_levels) < 2 * MOST_RISE * _spread(
+        len(window.points)
+    )
+    return xp.where(lost & stayed & xp.isnan(warm.abandoned[0]), window.points, warm.abandoned)
+
+
+def _learn(
+    warm: Warm, rows: Array, table: Array, thinning: Integer, together: Any, restarts: bool
+) -> Warm:
     """A new kernel from one window's draws, for each chain on its own or for all `together`."""
     xp = namespace(warm, rows)
     kernel, chains, window = _recentre(warm.kernel, warm.chains, rows, table)
+    rises = _rises(window)
+    warm = warm._replace(
+        resting_levels=xp.where(_at_rest(window, rises), window.levels, warm.resting_levels)
+    )
     cautious = 0 * chains.log_step + first_log_step(kernel) - math.log(2)
 
     def apart() -> Warm:
@@ -178,12 +222,13 @@ def _learn(warm: Warm, rows: Array, table: Array, thinning: Integer, together: A
         return apart()
 
     late = warm.shared > 0
-    lost = (_stragglers(window) & late) | ~xp.isfinite(chains.log_density)
+    lost = (_stragglers(window) & late & restarts) | ~xp.isfinite(chains.log_density)
     joined = _shared_steps(_restarted(chains, lost, window.good), window.good)
     shape = _shared_metric(kernel, window, thinning)
     log_step = xp.where(late, joined.log_step, cautious)
     joined = joined._replace(log_step=log_step, scale=shape.scale + 0 * cautious)
-    settled = ~xp.any(lost) & _is_level(window, len(chains.position))
+    climbing = xp.abs(xp.where(window.good, rises, 0).sum()) > window.good.sum() / 2
+    settled = ~xp.any(lost) & ~climbing
     move = kernel.move
     if isinstance(move, Leapfrog):
         width = metric.widest(shape, window.pooled()[0], len(lost))
@@ -193,6 +238,7 @@ def _learn(warm: Warm, rows: Array, table: Array, thinning: Integer, together: A
     new = warm._replace(
         kernel=kernel._replace(metric=shape, move=move),
         chains=joined,
+        abandoned=_abandoned(warm, window, lost),
         shared=warm.shared + 1,
         passed=warm.passed + (settled | ~late),
     )
@@ -232,10 +278,12 @@ def warm_up(
     acceptance: Scalar,
     budget: Scalar = np.inf,
     shared: Flag = False,
+    restarts: bool = True,
 ) -> Warm:
     """About `num_steps` transitions: more if the chains are slow to settle, within `budget`.
 
-    At first each chain has its own scales, unless the kernel's metric is fit to be `shared`.
+    At first each chain has its own scales, unless the kernel's metric is fit to be `shared`. With
+    `restarts`, chains that lag far behind take the places of the others.
     """
     xp = namespace(stream, kernel, chains, num_steps)
     size, count = chains.position.shape
@@ -267,7 +315,7 @@ def warm_up(
             new = new._replace(passed=old.passed + 1)
         else:
             together = late | (2 * old.passed >= final - 2)
-            new = _learn(new, rows[:ROWS], table[:ROWS], thinning, together)
+            new = _learn(new, rows[:ROWS], table[:ROWS], thinning, together, restarts)
         # Windows that are repeated must leave room for the rest.
         passed = xp.where(spent > budget, final, xp.maximum(new.passed, index + 1 - MOST_REPEATS))
         return cast_like(select(last, ended, new._replace(passed=passed)), old)
@@ -275,6 +323,8 @@ def warm_up(
     start = Warm(
         kernel=kernel,
         chains=chains,
+        abandoned=xp.full_like(chains.position, np.nan),
+        resting_levels=xp.full_like(chains.log_density, np.nan),
         passed=xp.zeros((), np.int32),
         shared=xp.asarray(shared, np.int32),
         evaluations=xp.zeros((), chains.position.dtype),

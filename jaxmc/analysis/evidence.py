@@ -1,18 +1,14 @@
 """The marginal likelihood of any result, by bridge sampling."""
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 
 from jaxmc.adapt import lockstep, metric
 from jaxmc.adapt.centring import recentred
-from jaxmc.analysis import annealing
 from jaxmc.checks import verdicts
 from jaxmc.checks.estimates import Estimate, as_evidence
 from jaxmc.checks.verdicts import Problem
 from jaxmc.kernels.moves import Leapfrog
-from jaxmc.kernels.transition import Kernel
 from jaxmc.model import requests
 from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import Target
@@ -21,24 +17,11 @@ from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.errors import warn
 from jaxmc.runtime.pytrees import Array, is_traced, on_host
-from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import bridging, setup
+from jaxmc.samplers.annealing import Recentred, sharpened
 
 PARTS = 4  # into which the draws are cut; half of them shape the proposal and half judge it
 LEAST_DRAWS = 100  # fewer cannot both fit a proposal and judge it
-SHARP = 0.05  # the standard error at which no more is spent: 5% of a Bayes factor
-NUM_WALKERS = 512  # from each end
-ANNEALING_STEPS = 8, 32, 128, 512  # tried in turn: each is sharper, at four times the cost
-MOST_GRADIENTS = 5_000_000  # in one annealing, the budget of a default fit
-MOST_PROPOSALS = 2**16  # more barely help, since the draws then limit the error
-
-
-class Recentred(NamedTuple):
-    """Draws in the coordinates in which they are nearest to normal."""
-
-    kernel: Kernel
-    rows: Array  # (draw, coordinate, part)
-    log_densities: Array  # (draw, part)
 
 
 def recentre(target: Target, points: Array) -> Recentred:
@@ -57,7 +40,7 @@ def recentre(target: Target, points: Array) -> Recentred:
     shaping = np.flatnonzero(np.arange(length * PARTS) % PARTS >= PARTS // 2)
     shaping = np.random.default_rng(0).permutation(shaping)[: bridging.MOST_DRAWS]
     if kernel.density.centring is not None:
-        kernel, positions = recentred(kernel, positions, shaping)
+        kernel, positions, _ = recentred(kernel, positions, shaping)
     log_densities = on_host(kernel.density.densities(positions.T))
     if kernel.size:
         slopes = None
@@ -67,44 +50,6 @@ def recentre(target: Target, points: Array) -> Recentred:
         kernel = kernel._replace(metric=shape)
     rows = xp.moveaxis(positions.reshape(-1, length, PARTS), 0, 1)
     return Recentred(kernel, rows, log_densities.reshape(length, PARTS))
-
-
-def _is_sharp(estimate: Estimate) -> bool:
-    return bool(estimate.reliable and estimate.standard_error <= SHARP)
-
-
-def _annealed(stream: Stream, draws: Recentred, found: Estimate) -> Estimate:
-    kernel = draws.kernel
-    size = kernel.size
-    fitted, judged, _, num_chains = bridging.split(draws.rows, draws.log_densities)
-    normal = bridging.Normal.fit(kernel.metric, fitted[:size])
-    some = fitted[:, bridging.thinned(fitted.shape[1], num_chains, 2 * kernel.width)]
-    path = annealing.tuned_path(streams.fork(stream, "path"), kernel, normal, some)
-    ours = judged[:, bridging.thinned(judged.shape[1], num_chains, NUM_WALKERS)]
-    for num_steps in ANNEALING_STEPS:
-        if _is_sharp(found) or 2 * ours.shape[1] * num_steps * path.num_leaps > MOST_GRADIENTS:
-            break
-        down, up, start = streams.forks(streams.fork(stream, num_steps), 3)
-        theirs = np.concatenate([normal.draws(start, ours.shape[1]), ours[size:]])
-        found = bridging.estimate(
-            annealing.walk(down, path, ours, (1, 0), num_steps)[0],
-            annealing.walk(up, path, theirs, (0, 1), num_steps)[0],
-            num_chains,
-        )
-    return found
-
-
-def sharpened(stream: Stream, draws: Recentred) -> Estimate:
-    """A plain bridge and, if that is vague, a dearer one."""
-    first, second = streams.forks(stream, 2)
-    found = bridging.log_evidence(first, *draws)
-    if is_traced(found) or _is_sharp(found):
-        return found
-    density = draws.kernel.density
-    smooth = isinstance(draws.kernel.move, Leapfrog)
-    if smooth and (density.summation or not density.layout.has_discrete):
-        return _annealed(second, draws, found)
-    return bridging.log_evidence(second, *draws, min(MOST_PROPOSALS, 2**26 // draws.rows.shape[1]))
 
 
 @in_own_precision

@@ -19,7 +19,7 @@ from jaxmc.results.delivery import deliver, stream_of
 from jaxmc.results.draws import Draws
 from jaxmc.results.finish import Examined, finish
 from jaxmc.runtime.pytrees import Array
-from jaxmc.samplers import bridging
+from jaxmc.samplers import annealing, bridging
 from jaxmc.samplers.chains import MOST_DIVERGENT
 
 # NumPyro's extra fields, under ArviZ's names.
@@ -113,7 +113,7 @@ def from_mcmc(mcmc: MCMC, /, *args: Any, **kwargs: Any) -> Draws:
             if target.has_evidence:
                 sound = report.verdict.sound
                 found = (
-                    evidence.sharpened(stream, draws)
+                    annealing.sharpened(stream, draws)
                     if sound
                     else bridging.log_evidence(stream, *draws)
                 )

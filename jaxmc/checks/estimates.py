@@ -62,6 +62,7 @@ class Weighting(Record):
     # Labels below the number of draws; draws with different ones are independent.
     lineage: Array | None = None
     num_chains: int = static(default=0)  # Markov chains, interleaved
+    inflation: Array | None = None  # of every variance, for an error that the draws cannot show
 
     def weights(self, columns: Array) -> Array:
         xp = namespace(self, columns)
@@ -94,7 +95,7 @@ class Weighting(Record):
         if self.num_chains:
             memory = functools.partial(autocorrelation_time, num_chains=self.num_chains)
             variance *= memory(np.asarray(terms.T)) if xp is np else jax.lax.map(memory, terms.T)
-        return unit * xp.sqrt(variance)
+        return unit * xp.sqrt(variance * (1 if self.inflation is None else self.inflation))
 
 
 def compact(labels: Array, limit: int) -> Array:

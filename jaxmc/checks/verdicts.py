@@ -118,6 +118,8 @@ class Problem(enum.IntFlag):
     FAR_QUANTILE = enum.auto()
     POOR_OVERLAP = enum.auto()
     CAPPED = enum.auto()
+    RELABELLED = enum.auto()
+    UNWEIGHED = enum.auto()
     DIVERGENT = enum.auto()
     STUCK = enum.auto()
     UNMIXED = enum.auto()
@@ -226,6 +228,15 @@ MESSAGES = {
     Problem.CAPPED: (
         "Some proposals deserve more than one copy, which sampling without replacement cannot "
         "give. Raise num_proposals, or use scheme='systematic'."
+    ),
+    Problem.RELABELLED: (
+        "The chains lie in modes that differ only in the order of the elements of a site, as when "
+        "the components of a mixture swap labels. Give one such site an ordered constraint."
+    ),
+    Problem.UNWEIGHED: (
+        "In warm-up, some chains settled in another region, which these draws leave out and whose "
+        "mass is not known to be small. Call jaxmc.sample outside jit, which weighs the regions, "
+        "or narrow the priors."
     ),
     Problem.DIVERGENT: (
         "There were {num_divergences:,} divergent transitions, most of all where site "

@@ -237,6 +237,10 @@ class Analysis:
         outputs = zip(step.outputs, *branches, strict=True)
         return [self.union([step.maps[0], *each], shape) for shape, *each in outputs]
 
+    def by_word(self, step: Step) -> list[Map]:
+        """Elementwise, but for a last axis that holds the parts of a wider number."""
+        return self.opaque(step, min(len(step.inputs[0]), len(step.outputs[0])))
+
     def by_matrix(self, step: Step) -> list[Map]:
         return self.opaque(step, len(step.inputs[0]) - 2)
 

@@ -37,7 +37,7 @@ class Rule(NamedTuple):
 
 
 DEFAULT = Rule()
-_EACH = Rule("elementwise", "elementwise", params="accuracy")
+_EACH = Rule("elementwise", "elementwise", params="accuracy input_dtype unroll")
 _REDUCTION = Rule("trailing", "reduction", params="axes")
 _RUNNING = Rule("trailing", "along_axis", params="axis reverse")
 _MOVE = Rule("trailing", "moved", JOINTLY, "axis dimension dimensions sizes")
@@ -106,7 +106,8 @@ _GROUPS: dict[str, Rule] = {
     ),
     "optimization_barrier": Rule("trailing", "identity", JOINTLY),
     "device_put": Rule("vmap", "identity", JOINTLY, "copy_semantics devices srcs"),
-    "random_bits": Rule(params="bit_width shape", jumps=True),
+    "random_bits raw_bits": Rule(jumps=True),
+    "bitcast_convert_type": Rule(dependence="by_word", params="new_dtype"),
     "cholesky lu": Rule(dependence="by_matrix"),
     "triangular_solve": Rule(
         dependence="by_matrix",
@@ -129,7 +130,7 @@ _GROUPS: dict[str, Rule] = {
     all_gather_reduced_start all_gather_start all_to_all all_to_all_done all_to_all_start
     approx_top_k axis_index bcoo_dot_general bcoo_dot_general_sampled bcoo_extract bcoo_fromdense
     bcoo_sort_indices bcoo_spdot_general bcoo_sum_duplicates bcoo_todense bcoo_transpose
-    bcsr_dot_general bcsr_extract bcsr_fromdense bcsr_todense bitcast_convert_type broadcast_to call
+    bcsr_dot_general bcsr_extract bcsr_fromdense bcsr_todense broadcast_to call
     call_exported call_hi_primitive call_hi_primitive_linearized check cholesky_update composite
     conv_general_dilated coo_fromdense coo_matmat coo_matvec coo_spmm coo_spmv coo_todense
     create_linear create_token csr_fromdense csr_matmat csr_matvec csr_spmm csr_spmv csr_todense
@@ -144,7 +145,7 @@ _GROUPS: dict[str, Rule] = {
     pin platform_index pmax pmax_scatter pmin pmin_scatter ppermute ppermute_done ppermute_start
     precv preduced psend psum psum_done psum_invariant psum_invariant_start pvary pxor qr
     ragged_all_to_all ragged_dot_general random_clone random_fold_in random_gamma
-    random_poisson random_seed random_split random_unwrap random_wrap raw_bits reduce reduce_scatter
+    random_poisson random_seed random_split random_unwrap random_wrap reduce reduce_scatter
     reduce_scatter_done reduce_scatter_start reduce_window reduce_window_max reduce_window_min
     reduce_window_sum reduced_vary_cast relayout remat_opt reshard rng_bit_generator rng_uniform
     run_state scaled_dot scaled_matmul scaled_matmul_wrapper schur select_and_gather_add
@@ -152,7 +153,7 @@ _GROUPS: dict[str, Rule] = {
     stage svd symmetric_product threefry2x32 threefry4x32 tie to_edtype todense top_k tridiagonal
     tridiagonal_solve unpin unreachable unreduced_pmax unreduced_pmin unreduced_psum
     unreduced_reduce_scatter vary_unreduced_cast with_memory_space_constraint
-    zeros_like""": DEFAULT,
+    global_array_to_host_local_array host_local_array_to_global_array zeros_like""": DEFAULT,
 }
 RULES = {name: rule for names, rule in _GROUPS.items() for name in names.split()}
 
@@ -162,4 +163,4 @@ def rule_for(name: str, params: dict[str, Any]) -> Rule:
     known = rule.params.split()
     if all(value is None or label in known for label, value in params.items()):
         return rule
-    return Rule(role=rule.role)
+    return Rule(role=rule.role, jumps=rule.jumps)

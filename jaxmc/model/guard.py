@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxmc.model.density import Density
+from jaxmc.model.program import Program
 from jaxmc.runtime import cache
 from jaxmc.runtime.control import ahead, numerics
 from jaxmc.runtime.errors import warn
@@ -40,6 +41,13 @@ def _differ(plain: Callable[[np.ndarray], Any], points: np.ndarray, batched: np.
     return bool(agree.mean() <= 0.5)
 
 
+def distrust(program: Program) -> None:
+    """From now on, `jax.vmap` batches it."""
+    if program.batches_itself:
+        program.batches_itself = False
+        cache.clear()
+
+
 def densities(density: Density, points: Array) -> Array:
     """`density.densities`. A program's first direct call also compares a few with plain ones."""
     program = density.program
@@ -51,8 +59,7 @@ def densities(density: Density, points: Array) -> Array:
     best = np.argsort(-drop_nan(found))[:NUM_POINTS]
     if not _differ(plain.result(), np.asarray(on_host(points))[best], found[best]):
         return found
-    program.batches_itself = False
-    cache.clear()
+    distrust(program)
     warn(
         "jaxmc's batched density of this model differs from the plain one, so the slower jax.vmap "
         "is used instead. The results are not affected. Please report the model as a bug.",

@@ -11,6 +11,7 @@ import numpy as np
 from jaxmc.frontend import arguments
 from jaxmc.frontend.functions import DensityModel
 from jaxmc.frontend.recording import Source, decisions, record
+from jaxmc.model import guard
 from jaxmc.model.building import target_for
 from jaxmc.model.density import Density
 from jaxmc.model.line import Line
@@ -76,6 +77,8 @@ class Reference(NamedTuple):
 def references(target: Target) -> Iterator[Reference]:
     """The better first."""
     if (wide := in_float64(target)) is not None:
+        if not target.program.batches_itself:
+            guard.distrust(wide.program)
         yield Reference(wide, True, functools.partial(is_same_model, target, wide))
     if (looser := with_looser_clamps(target)) is not None:
         yield Reference(looser, False, lambda: True)

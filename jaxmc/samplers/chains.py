@@ -10,7 +10,7 @@ from jaxmc.adapt.lockstep import side_by_side
 from jaxmc.adapt.step_size import Adaptation
 from jaxmc.checks import chains as diagnostics
 from jaxmc.checks import coverage, geometry, verdicts
-from jaxmc.checks.estimates import Weighting
+from jaxmc.checks.estimates import Estimate, Weighting
 from jaxmc.checks.mixing import APART, SHORT_CHAIN, Criteria, mixing_report
 from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem
@@ -19,6 +19,7 @@ from jaxmc.kernels.moves import Leapfrog
 from jaxmc.kernels.transition import Chains, Kernel, Statistics
 from jaxmc.model.density import or_missing
 from jaxmc.model.target import Target
+from jaxmc.proposals.mode_list import NEGLIGIBLE
 from jaxmc.proposals.moves import Independent
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.draws import Draws
@@ -27,13 +28,14 @@ from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.arrays import cast_like, count_up, namespace
 from jaxmc.runtime.control import driver, repeat
-from jaxmc.runtime.pytrees import Array, Integer, Record
+from jaxmc.runtime.pytrees import Array, Integer, Record, on_host
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import bridging, precompile, setup
 
 ACCEPTANCES = (0.87, 0.96, 0.99)  # the aim of the step size, after each run that diverged
 # Of the transitions. A region that the chains cannot enter shows about as often as it is due.
 MOST_DIVERGENT = 1e-3
+FAR_APART = 1.5  # an R-hat that smaller steps will not mend, if a second warm-up has not
 MOST_ROUNDS = 8
 MOST_GROWTH = 8  # of the thinning in one round, since a low ESS is itself a poor estimate
 # Numbers computed between returns to Python, which take about a second.
@@ -51,9 +53,19 @@ class Request(NamedTuple):
     budget: float = 0  # evaluations; the thinning only grows if there is any
 
 
+class Outcome(NamedTuple):
+    result: Draws
+    evaluations: Array
+    kernel: Kernel
+    rows: Array  # (draw, coordinate, chain), in the kernel's centring
+    log_densities: Array  # (draw, chain)
+    abandoned: Array  # see `Warm`
+
+
 class _Run(Record):
     kernel: Kernel
     chains: Chains
+    abandoned: Array
     rows: Array  # (draw, coordinate, chain)
     table: Array  # (draw, statistic, chain)
     draw: tuple[Values, Array, Array] | None  # what `Density.draws` gives
@@ -146,6 +158,7 @@ def _plan(run: _Run, earlier: _Run, index: Integer, request: Request) -> _Run:
     has = report.verdict.has
 
     gentler = has(Problem.DIVERGENT | Problem.STUCK) & (run.aim < len(ACCEPTANCES) - 1)
+    gentler &= (index == 0) | ~(figures.r_hat > FAR_APART)
     # An unfinished warm-up is the likeliest cause of chains that disagree.
     again = gentler | ((index == 0) & (figures.r_hat > APART))
     shortfall = xp.maximum(
@@ -185,9 +198,31 @@ def _plan(run: _Run, earlier: _Run, index: Integer, request: Request) -> _Run:
     )
 
 
+def _log_likelihood(target: Target, point: Array) -> Array:
+    found = target.at(point)
+    return found.log_density - found.log_prior
+
+
+def _still_possible(target: Target, abandoned: Array, evidence: Estimate | None) -> Array:
+    """Those of the `abandoned` points whose regions may hold any mass.
+
+    A region's log evidence is its mean log likelihood less its divergence from the prior, and so no
+    more than that mean, however its elements are correlated and whatever their entropy.
+    """
+    xp = namespace(abandoned, evidence)
+    sites = target.layout.sites
+    normalised = not (target.program.info.enumerated or any(s.improper or s.masked for s in sites))
+    if evidence is None or not normalised or (xp is np and np.isnan(abandoned).all()):
+        return abandoned
+    # One draw stands for the mean, so five of its standard deviations are added, and five errors.
+    most = on_host(target.map(_log_likelihood, abandoned.T)) + 5 * (1 + len(abandoned) / 2) ** 0.5
+    least = evidence.value - 5 * evidence.standard_error
+    return xp.where(evidence.reliable & (most < least + NEGLIGIBLE), np.nan, abandoned)
+
+
 def _draws(
     stream: Stream, target: Target, run: _Run, request: Request, fitted: StudentMixture | None
-) -> Draws:
+) -> Outcome:
     xp = namespace(run)
     count, num_kept = request.criteria[:2]
     total = num_kept * count
@@ -201,6 +236,9 @@ def _draws(
             streams.fork(stream, "evidence"), run.kernel, run.rows, densities
         )
         report = report._replace(log_evidence=evidence)
+    abandoned = _still_possible(target, run.abandoned, report.log_evidence)
+    if xp is not np:  # a direct call goes on to `regions.py`
+        report = report.adding({Problem.UNWEIGHED: xp.isfinite(abandoned[0]).any()})
 
     def points(size: int) -> Array:
         row, chain = np.divmod(geometry.spread_over(total, size), count)
@@ -239,8 +277,11 @@ def _draws(
     if num_rows < num_kept and num_rows < 2 * diagnostics.SHORTEST_CHAIN:
         weighting = Weighting(lineage=xp.arange(request.num_samples, dtype=np.int32) % count)
     report = report._replace(ess=(report.ess * request.num_samples / total).astype(run.rows.dtype))
-    return finish(
+    result = finish(
         stream, request.method, target, values, report, examined, weighting, _statistics=shown
+    )
+    return Outcome(
+        result, run.evaluations, run.kernel, run.rows, statistics.lp.reshape(-1, count), abandoned
     )
 
 
@@ -252,8 +293,8 @@ def run_chains(
     origin: Array | StudentMixture | None,
     request: Request,
     fitted: StudentMixture | None = None,
-) -> tuple[Draws, Array]:
-    """The draws, and the evaluations that they took. `origin` is that of `setup.first_chains`.
+) -> Outcome:
+    """`origin` is that of `setup.first_chains`.
 
     With a fit, the kernel is a plain walk. It takes that shape, and its draws are checked by it.
     """
@@ -261,18 +302,23 @@ def run_chains(
     kernel = setup.shaped_like(kernel, fitted)
 
     def one_round(index: Integer, old: _Run) -> _Run:
+        xp = namespace(old)
         own = streams.fork(stream, "round", index)
         warm = warmup.warm_up(
             streams.fork(own, "warm-up"),
             old.kernel,
             old.chains,
             old.num_warmup,
-            namespace(old).asarray(ACCEPTANCES)[old.aim],
+            xp.asarray(ACCEPTANCES)[old.aim],
             (max(request.budget, 0) or np.inf) - old.evaluations,
             (index > 0) | (fitted is not None),
+            restarts=fitted is None,
         )
         spent = old.evaluations + warm.evaluations
-        run = old._replace(kernel=warm.kernel, chains=warm.chains, evaluations=spent)
+        abandoned = xp.where(xp.isnan(old.abandoned), warm.abandoned, old.abandoned)
+        run = old._replace(
+            kernel=warm.kernel, chains=warm.chains, abandoned=abandoned, evaluations=spent
+        )
         run = _judge(_fill(streams.fork(own, "draws"), run), target.layout, request)
         if request.budget <= 0:
             return run
@@ -287,6 +333,7 @@ def run_chains(
         run = _Run(
             kernel=kernel,
             chains=chains,
+            abandoned=xp.full_like(chains.position, np.nan),
             rows=xp.zeros((num_rows, *chains.position.shape), dtype),
             table=xp.zeros((num_rows, len(Statistics._fields), count), dtype),
             draw=None,
@@ -305,4 +352,4 @@ def run_chains(
             draw, report = jax.tree.map(xp.zeros_like, (shapes.draw, shapes.report))
             run = run._replace(draw=draw, report=report)
         run = repeat(one_round, run, MOST_ROUNDS) if request.budget > 0 else one_round(0, run)
-        return _draws(stream, target, run, request, fitted), run.evaluations
+        return _draws(stream, target, run, request, fitted)

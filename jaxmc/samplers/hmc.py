@@ -15,8 +15,8 @@ from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.pytrees import PyTree, is_traced
-from jaxmc.samplers import setup
-from jaxmc.samplers.chains import Request, run_chains
+from jaxmc.samplers import regions, setup
+from jaxmc.samplers.chains import Request
 
 # About what NUTS spends at its greatest depth, on 1,000 steps of warm-up and then on each draw.
 EVALUATIONS_PER_DRAW = 5_000
@@ -106,4 +106,4 @@ def hmc(
         "hmc", criteria, total, num_warmup, thinning, default_budget(total * thinning)
     )
     with bars.shown(progress):
-        return deliver(run_chains(stream, target, kernel, given, request)[0])
+        return deliver(regions.run_and_audit(stream, target, kernel, given, request))

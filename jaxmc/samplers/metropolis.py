@@ -20,8 +20,8 @@ from jaxmc.runtime import arguments
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import PyTree, is_traced
-from jaxmc.samplers import common, setup
-from jaxmc.samplers.chains import Request, run_chains
+from jaxmc.samplers import common, regions, setup
+from jaxmc.samplers.chains import Request
 from jaxmc.samplers.setup import num_starting_modes
 
 TESTED_MODES = 4  # chains that start in so many modes show by R-hat whether they mix
@@ -132,4 +132,4 @@ def metropolis(
             kernel = setup.hamiltonian(target, *options, gradients=False)
         else:
             kernel = setup.plain_walk(target, move, *options)
-        return deliver(run_chains(stream, target, kernel, origin, request, fitted)[0])
+        return deliver(regions.run_and_audit(stream, target, kernel, origin, request, fitted))

@@ -7,18 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.adapt import lockstep, warmup
+from jaxmc.checks import verdicts
+from jaxmc.checks.mixing import LEAST_JUDGED, SHORT_CHAIN, Criteria
+from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.centring import Centring
 from jaxmc.frontend.sites import Values
 from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.moves import Leapfrog
 from jaxmc.kernels.transition import Chains, Kernel
-from jaxmc.model.density import Density
+from jaxmc.model.target import Target
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import driver
-from jaxmc.runtime.pytrees import Array
+from jaxmc.runtime.errors import warn
+from jaxmc.runtime.pytrees import Array, is_traced
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import setup
+from jaxmc.samplers import regions, setup
+from jaxmc.samplers.chains import Request
 from jaxmc.weights.arithmetic import drop_nan
 
 ACCEPTANCE = 0.9  # above the first aim of `hmc`, since a run that diverges is not repeated
@@ -64,22 +69,47 @@ def values_of(kernel: Kernel, chains: Chains) -> Values:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), values)
 
 
+def _say_if(abandoned: Array) -> None:
+
+    if abandoned:
+        warn(verdicts.MESSAGES[Problem.UNWEIGHED])
+
+
 @driver("count", "num_steps")
 def warmed_up(
     stream: Stream,
-    target: Density,
+    target: Target,
     kernel: Kernel,
     origin: Array | StudentMixture | None,
     fitted: StudentMixture | None,
     count: int,
     num_steps: int,
 ) -> tuple[Kernel, Chains]:
-    kernel = setup.shaped_like(kernel, fitted)
+    untuned = setup.shaped_like(kernel, fitted)
     with np.errstate(all="ignore"):
-        chains = setup.first_chains(streams.fork(stream, "starts"), target, kernel, count, origin)
+        chains = setup.first_chains(streams.fork(stream, "starts"), target, untuned, count, origin)
         if not num_steps:
-            return kernel, chains
+            return untuned, chains
         steps = num_steps * (chains.log_density > -np.inf).all()
         own = streams.fork(stream, "warm-up")
-        warm = warmup.warm_up(own, kernel, chains, steps, ACCEPTANCE, shared=fitted is not None)
+        warm = warmup.warm_up(
+            own,
+            untuned,
+            chains,
+            steps,
+            ACCEPTANCE,
+            shared=fitted is not None,
+            restarts=fitted is None,
+        )
+
+    # These chains will get no verdict, so a region that they have left is spoken of now.
+    if is_traced(warm):
+        jax.debug.callback(_say_if, jnp.isfinite(warm.abandoned[0]).any())
+    elif (left := np.isfinite(warm.abandoned[0])).any():
+        kept = lockstep.evaluate(lockstep.PLACE, warm.kernel, warm.chains.position).point
+        criteria = Criteria(count, max(LEAST_JUDGED // count, SHORT_CHAIN), verdicts.LEAST_ESS)
+        request = Request("hmc", criteria, count * criteria.num_rows, num_steps)
+        both = np.where(left, warm.abandoned, kept).T
+        audit = regions.run_and_audit(streams.fork(stream, "audit"), target, untuned, both, request)
+        _say_if(audit._verdict.has(Problem.UNWEIGHED | Problem.UNMIXED))
     return warm.kernel, warm.chains

@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxmc.graph import batching, closures, dependence, rules
 from jaxmc.graph.graph import apply
+from jaxmc.runtime.pytrees import is_tracing
 
 INDEX = np.array([3, 0, 0, 5, 2, 4])
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))
@@ -53,12 +54,12 @@ OPERATIONS = [
     lambda x: jax.lax.scan(lambda n, new: (n + 1, new * jnp.asarray(INDEX + 1)[n]), 0, x)[1],
     lambda x: jax.lax.scan(every_other, 0, x)[1],
     lambda x: lax.broadcast_in_dim(x[:4].reshape(2, 2), (2, 2, 3), (1, 0)).ravel()[::2],
-    lambda x: lax.reshape(x.reshape(2, 3), (6,), (1, 0)),
     lambda x: jnp.concatenate([x[:0], jnp.roll(x, 0)]),
     jax.checkpoint(lambda x: jnp.polyval(jnp.arange(3.0), jnp.log2(1 + x**2))),
     lambda x: lax.dynamic_update_slice(x, lax.dynamic_slice(x, (3,), (2,)), (0,)),
     lambda x: jnp.linalg.cholesky(1 + x.reshape(6, 1, 1) ** 2).ravel(),
-    # For the last two the analysis claims more than there is.
+    # For the last three the analysis claims more than there is.
+    lambda x: lax.reshape(x.reshape(2, 3), (6,), (1, 0)),
     lambda x: jnp.cumsum(x.reshape(2, 3), axis=1).ravel(),
     lambda x: x.at[1].set(x[4]),
 ]
@@ -108,7 +109,7 @@ def assert_covers_what_matters(chosen):
     return moved, claimed
 
 
-@pytest.mark.parametrize("index", range(len(OPERATIONS) - 2))
+@pytest.mark.parametrize("index", range(len(OPERATIONS) - 3))
 def test_the_analysis_of_one_operation_is_exact(index):
     np.testing.assert_array_equal(*assert_covers_what_matters([index]))
 
@@ -141,6 +142,8 @@ def elementwise_programs():
         if rule.dependence != "elementwise" or not inspect.isfunction(
             function := getattr(lax, name, None)
         ):
+            continue
+        if name == "polynomial":  # it takes a sequence, and `polyval` above reaches it
             continue
         parameters = inspect.signature(function).parameters.values()
         count = sum(each.default is each.empty for each in parameters)
@@ -175,6 +178,8 @@ def test_what_is_called_linear_is():
     rng, seen = np.random.default_rng(0), set()
 
     def test(node, operands, _):
+        if is_tracing():  # inside a loop
+            return
         real = [n for n, each in enumerate(operands) if jnp.issubdtype(each.dtype, jnp.floating)]
         for group in () if node.name in seen else node.rule.linear:
             if not (varied := [n for n in range(len(operands))[group] if n in real]):

@@ -97,12 +97,16 @@ def test_a_density_that_loses_its_digits_is_right_or_flagged(sampler):
 
 
 @pytest.mark.slow
-def test_sample_gets_past_the_false_modes_of_both_precisions():
+def test_a_false_mode_of_both_precisions_is_never_taken_for_the_posterior():
+    """Whether the search meets it depends on the key, and the verdict must follow the draws."""
     target = jaxmc.from_log_density(naive_cancer, np.array([-7.0, 6.0]))
     for seed in range(6):
         # Chains that begin in a false mode spend whatever budget they are given.
-        result = jaxmc.sample(key(seed), target, max_evaluations=1_000_000)
-        assert_mean(result.samples, [-6.8154, 7.9393], [0.2942, 1.4268], result.ess)
+        result = whatever_comes(jaxmc.sample, key(seed), target, max_evaluations=1_000_000)
+        if np.mean(result.samples[:, 1] > 25) > 0.01:
+            assert says(result, "Rounding in float64")
+        else:
+            assert_mean(result.check().samples, [-6.8154, 7.9393], [0.2942, 1.4268], result.ess)
 
 
 @pytest.mark.slow

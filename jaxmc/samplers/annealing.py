@@ -15,13 +15,15 @@ from jax.tree_util import Partial
 
 from jaxmc.adapt import lockstep, step_size
 from jaxmc.adapt.step_size import Adaptation, first_log_step
+from jaxmc.checks.estimates import Estimate
 from jaxmc.kernels.moves import Leapfrog
 from jaxmc.kernels.tempering import Tempering, tempered
 from jaxmc.kernels.transition import Chains, Kernel, transition
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import map_groups
-from jaxmc.runtime.pytrees import Array
+from jaxmc.runtime.pytrees import Array, is_traced
 from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import bridging
 from jaxmc.samplers.bridging import Normal
 from jaxmc.weights.arithmetic import drop_nan
 
@@ -29,6 +31,21 @@ LENGTH = 1.4  # of a trajectory, in the normal's standard deviations: nearly a q
 ACCEPTANCE = 0.8
 MOST_LEAPS = 64  # beyond which the cost would be better spent on more temperatures
 TUNING_STEPS = 6  # in each of two rounds
+
+
+SHARP = 0.05  # the standard error at which no more is spent: 5% of a Bayes factor
+NUM_WALKERS = 512  # from each end
+ANNEALING_STEPS = 8, 32, 128, 512  # tried in turn: each is sharper, at four times the cost
+MOST_GRADIENTS = 5_000_000  # in one annealing, the budget of a default fit
+MOST_PROPOSALS = 2**16  # more barely help, since the draws then limit the error
+
+
+class Recentred(NamedTuple):
+    """Draws in the coordinates in which they are nearest to normal."""
+
+    kernel: Kernel
+    rows: Array  # (draw, coordinate, part)
+    log_densities: Array  # (draw, part)
 
 
 class Path(NamedTuple):
@@ -99,3 +116,44 @@ def tuned_path(stream: Stream, kernel: Kernel, normal: Normal, draws: Array) -> 
         )
         path = path._replace(log_step=float(log_steps.mean()))
     return path
+
+
+def _is_sharp(estimate: Estimate, sharp: float) -> bool:
+    return bool(estimate.reliable and estimate.standard_error <= sharp)
+
+
+def _annealed(stream: Stream, draws: Recentred, found: Estimate, sharp: float) -> Estimate:
+    kernel = draws.kernel
+    size = kernel.size
+    fitted, judged, _, num_chains = bridging.split(draws.rows, draws.log_densities)
+    normal = bridging.Normal.fit(kernel.metric, fitted[:size])
+    some = fitted[:, bridging.thinned(fitted.shape[1], num_chains, 2 * kernel.width)]
+    path = tuned_path(streams.fork(stream, "path"), kernel, normal, some)
+    ours = judged[:, bridging.thinned(judged.shape[1], num_chains, NUM_WALKERS)]
+    for num_steps in ANNEALING_STEPS:
+        if (
+            _is_sharp(found, sharp)
+            or 2 * ours.shape[1] * num_steps * path.num_leaps > MOST_GRADIENTS
+        ):
+            break
+        down, up, start = streams.forks(streams.fork(stream, num_steps), 3)
+        theirs = np.concatenate([normal.draws(start, ours.shape[1]), ours[size:]])
+        found = bridging.estimate(
+            walk(down, path, ours, (1, 0), num_steps)[0],
+            walk(up, path, theirs, (0, 1), num_steps)[0],
+            num_chains,
+        )
+    return found
+
+
+def sharpened(stream: Stream, draws: Recentred, sharp: float = SHARP) -> Estimate:
+    """A plain bridge and, if that is vague, a dearer one."""
+    first, second = streams.forks(stream, 2)
+    found = bridging.log_evidence(first, *draws)
+    if is_traced(found) or _is_sharp(found, sharp):
+        return found
+    density = draws.kernel.density
+    smooth = isinstance(draws.kernel.move, Leapfrog)
+    if smooth and (density.summation or not density.layout.has_discrete):
+        return _annealed(second, draws, found, sharp)
+    return bridging.log_evidence(second, *draws, min(MOST_PROPOSALS, 2**26 // draws.rows.shape[1]))

@@ -1,0 +1,277 @@
+"""Weighing the regions in which chains have settled, so that none is given up on a guess.
+
+Chains that do not meet are split into groups, and those that warm-up restarted form another. Each
+group runs again on its own, until it is one region with an evidence and its error, or is shown to
+hold next to no mass.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+from jaxmc.adapt import lockstep
+from jaxmc.checks import chains as diagnostics
+from jaxmc.checks import geometry
+from jaxmc.checks.estimates import Estimate, Weighting, as_evidence
+from jaxmc.checks.mixing import APART, SHORT_CHAIN
+from jaxmc.checks.report import Report
+from jaxmc.checks.verdicts import Problem, Verdict
+from jaxmc.kernels.transition import Kernel
+from jaxmc.model.target import Target
+from jaxmc.proposals.mode_list import NEGLIGIBLE
+from jaxmc.proposals.student import StudentMixture
+from jaxmc.results.draws import Draws
+from jaxmc.results.weighted import result_of
+from jaxmc.runtime import arrays, streams
+from jaxmc.runtime.pytrees import is_traced, on_host
+from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import annealing, bridging
+from jaxmc.samplers.chains import Outcome, Request, run_chains
+
+MOST_RUNS = 12  # enough to tell six regions apart
+SIGMAS = 5  # standard errors that are added to a region's evidence before it is called negligible
+MOST_OVERLAP = 0.05  # of the draws of two groups, if they are to count as separate
+SAME = 0.35  # in standard deviations; two runs in one region differ by a third of this
+UNDERESTIMATE = 2  # the most by which a run's standard deviations are taken to fall short
+REFITS = 2
+SHARP = 0.03  # the error of a region's log evidence at which no more is spent on it
+APART_OR_STUCK = Problem.UNMIXED | Problem.STUCK | Problem.SLOW_MIXING
+
+
+class Region:
+    """One run, seen in the model's own coordinates."""
+
+    def __init__(self, stream: Stream, outcome: Outcome) -> None:
+        self.stream = stream
+        self.outcome = outcome
+        self.verdict = outcome.result._verdict
+
+    @functools.cached_property
+    def features(self) -> np.ndarray:
+        """Axes (feature, draw, chain): the coordinates, and last the log density."""
+        _, _, kernel, rows, log_densities, _ = self.outcome
+        points = lockstep.side_by_side(rows)
+        if kernel.density.centring is not None:
+            points = lockstep.evaluate(lockstep.PLACE, kernel, points).point
+            log_densities = on_host(self.outcome.result.target.densities(points.T))
+        points = np.where(
+            kernel.density.layout.per_coordinate("discrete")[:, None], points.round(), points
+        )
+        joined = np.concatenate([points, log_densities.reshape(1, -1)], dtype=float)
+        return np.nan_to_num(joined, posinf=0, neginf=0).reshape(-1, len(rows), rows.shape[-1])
+
+    @property
+    def ends(self) -> np.ndarray:
+        return self.features[:-1, -1].T.astype(self.outcome.rows.dtype)
+
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def evidence(self) -> Estimate:
+        _, _, kernel, rows, log_densities, _ = self.outcome
+        # Each fit holds back what noise could explain, so strong correlations take several.
+        fitted = bridging.split(rows, log_densities)[0][: kernel.size]
+        for _ in range(REFITS if 1 < kernel.size <= bridging.DENSE else 0):
+            kernel = kernel._replace(metric=bridging.Normal.fit(kernel.metric, fitted).metric)
+        return annealing.sharpened(
+            self.stream, annealing.Recentred(kernel, rows, log_densities), SHARP
+        )
+
+    def continued(self, kernel: Kernel, request: Request) -> "Region":
+        own = streams.fork(self.stream, "continued")
+        outcome = run_chains(own, self.outcome.result.target, kernel, self.ends, request)
+        return Region(streams.fork(own, "bridge"), outcome)
+
+    @property
+    def is_weighed(self) -> bool:
+        return bool(self.verdict.sound and self.evidence.reliable)
+
+    def log_most(self, known: "Region") -> float:
+        """An upper bound on its log evidence, for chains that need not have mixed.
+
+        A mode's log evidence is its mean log density plus its entropy, and no distribution has more
+        entropy than independent normals of its variances. Each chain may have a mode of its own.
+        """
+        if self.is_weighed:
+            return float(self.evidence.value + SIGMAS * self.evidence.standard_error)
+        spreads = np.maximum(*(each.features[:-1].std(axis=(1, 2)) for each in (self, known)))
+        cells = self.outcome.kernel.density.layout.per_coordinate("discrete") / 12
+        entropy = np.log(2 * np.pi * np.e * ((UNDERESTIMATE * spreads) ** 2 + cells)).sum() / 2
+        return special.logsumexp(self.features[-1].mean(axis=0)) + entropy
+
+
+def _overlap(first: np.ndarray, second: np.ndarray) -> float:
+    """The share of draws that the best cut puts on the wrong side, summed over the two groups."""
+    return 1 - stats.ks_2samp(first.ravel(), second.ravel(), method="asymp").statistic
+
+
+def _halves(region: Region) -> list[np.ndarray]:
+    """The chains' ends in two groups, cut across the direction in which their means differ most.
+
+    There are none if the groups' draws mingle, since such chains are slow and not apart.
+    """
+    features = region.features
+    unit = features.std(axis=1).mean(axis=1) + 0.01 * features.std(axis=(1, 2)) + 1e-30
+    means = features.mean(axis=1) / unit[:, None]
+    direction = np.linalg.svd(means - means.mean(axis=1, keepdims=True), full_matrices=False)[0][
+        :, 0
+    ]
+    along = np.tensordot(direction / unit, features, 1)
+    ordered = np.sort(along.mean(axis=0))
+    lower = along.mean(axis=0) <= ordered[np.argmax(np.diff(ordered, append=ordered[-1]))]
+    if lower.all() or _overlap(along[:, lower], along[:, ~lower]) > MOST_OVERLAP:
+        return []
+    return [region.ends[lower], region.ends[~lower]]
+
+
+def _are_same(first: Region, second: Region) -> bool | None:
+    """None if they are neither the same nor separate."""
+    both = first.features, second.features
+    gap = np.subtract(*(each.mean(axis=(1, 2)) for each in both))
+    variance = sum(each.var(axis=(1, 2)) for each in both) / 2 + 1e-12
+    if np.all(np.abs(gap) < SAME * np.sqrt(variance)):
+        return True
+    apart = _overlap(*(np.tensordot(gap / variance, each, 1) for each in both)) < MOST_OVERLAP / 10
+    return False if apart else None
+
+
+@np.errstate(all="ignore")
+def is_relabelled(outcome: Outcome) -> bool:
+    """Whether chains that disagree would agree if the elements of each site were sorted."""
+    result = outcome.result
+    count = outcome.rows.shape[-1]
+    if not result._verdict.has(Problem.UNMIXED) or result._size() < SHORT_CHAIN * count:
+        return False
+    real = [
+        np.asarray(result._latents[s.name]) for s in result.target.layout.sites if not s.discrete
+    ]
+    tables = [each.reshape(len(each), -1) for each in real]
+    if not tables:
+        return False
+    plain, ordered = (
+        np.concatenate(each, axis=1).T for each in (tables, [np.sort(t) for t in tables])
+    )
+    return bool(
+        diagnostics.r_hat(ordered, count).max() < APART < diagnostics.r_hat(plain, count).max()
+    )
+
+
+@np.errstate(all="ignore")
+def survey(
+    stream: Stream, first: Outcome, kernel: Kernel, request: Request, budget: float
+) -> list[Region] | None:
+    """All regions that hold any mass, or None unless every chain has been accounted for.
+
+    `first` came from this `kernel`, and has chains that are apart or abandoned.
+    """
+    stream = streams.fork(stream, "regions")
+    waiting = [Region(streams.fork(stream, "first"), first)]
+    weighed: list[Region] = []
+    doubtful: list[Region] = []
+    runs: list[Outcome] = []
+
+    def is_negligible(region: Region) -> bool:
+        best = max(weighed, key=lambda each: each.evidence.value, default=None)
+        return best is not None and region.log_most(best) < best.evidence.value + NEGLIGIBLE
+
+    while waiting:  # each turn takes one region, and only a run adds one
+        # A weighed region may show that a doubtful one need not be split.
+        region = waiting.pop(np.argmax([each.is_weighed for each in waiting]))
+        abandoned = region.outcome.abandoned.T
+        groups = [abandoned[np.isfinite(abandoned[:, 0])]] * bool(np.isfinite(abandoned).any())
+        if region.is_weighed:
+            weighed.append(region)
+        elif not is_negligible(region):
+            halves = _halves(region) if region.verdict.has(APART_OR_STUCK) else []
+            doubtful += [] if halves else [region]
+            groups += halves
+        for points in groups:
+            if len(runs) == MOST_RUNS or sum(each.evaluations for each in runs) > budget:
+                return None
+            own = streams.fork(stream, len(runs))
+            runs.append(run_chains(own, first.result.target, kernel, points, request))
+            waiting.append(Region(streams.fork(own, "bridge"), runs[-1]))
+
+    distinct: list[Region] = []
+    for region in (each for each in weighed if not is_negligible(each)):
+        answers = [_are_same(region, other) for other in distinct]
+        if None in answers:
+            return None
+        distinct += [] if any(answers) else [region]
+    return distinct if all(map(is_negligible, doubtful)) else None
+
+
+def with_problem(result: Draws, problem: Problem) -> Draws:
+    if (evidence := result.log_evidence) is not None:
+        evidence = as_evidence(evidence.value, evidence.standard_error, np.False_)
+    return result._replace(
+        _verdict=result._verdict | Verdict.of({problem: True}), log_evidence=evidence
+    )
+
+
+def has_abandoned(outcome: Outcome) -> bool:
+    return bool(np.isfinite(outcome.abandoned).any())
+
+
+def run_and_audit(
+    stream: Stream,
+    target: Target,
+    kernel: Kernel,
+    origin: Any,
+    request: Request,
+    fitted: StudentMixture | None = None,
+) -> Draws:
+    """`run_chains`, whose draws say so if it has abandoned a region that may hold any mass."""
+    first = run_chains(stream, target, kernel, origin, request, fitted)
+    if is_traced(first):
+        return first.result
+    if is_relabelled(first):
+        return with_problem(first.result, Problem.RELABELLED)
+    if not has_abandoned(first):
+        return first.result
+    if first.result._verdict.sound:
+        found = survey(stream, first, kernel, request, np.inf)
+        if found is not None and len(found) == 1:
+            return found[0].outcome.result
+    return with_problem(first.result, Problem.UNWEIGHED)
+
+
+def mixed(stream: Stream, regions: list[Region], num_samples: int) -> tuple[Draws, str]:
+    """Draws from each region in proportion to its evidence, and those weights in words."""
+    results = [region.outcome.result for region in regions]
+    values, errors = np.array([tuple(region.evidence) for region in regions], float).T
+    weights = special.softmax(values)
+    slopes = weights[:, None] * (np.eye(len(weights)) - weights)
+    weight_errors = np.linalg.norm(slopes * errors, axis=1)
+
+    ends = np.cumsum(weights)[:-1]
+    source = np.searchsorted(ends, arrays.uniform(stream, (num_samples,)))
+    rows = np.empty(num_samples, int)
+    offset = 0
+    for index, result in enumerate(results):
+        count = np.sum(source == index)
+        rows[source == index] = offset + geometry.spread_over(result._size(), count) if count else 0
+        offset += result._size()
+    draws = jax.tree.map(lambda *each: np.concatenate(each)[rows], *(r._values for r in results))
+
+    # A region's share of the draws is nearly independent, unless it uses up that region's ESS. The
+    # weights' own errors add to the variance of every estimate.
+    memory = weights @ np.maximum(1, weights * num_samples / [float(r.ess) for r in results])
+    inflation = memory + num_samples * np.max(weight_errors**2 / (weights * (1 - weights)))
+    main = results[np.argmax(weights)]
+    dtype = main.target.program.dtype
+    total = special.logsumexp(values) + (main.diagnostics._rounding_offset or 0)
+    error = np.linalg.norm(weights * errors)
+    evidence = Estimate(np.asarray(total, dtype), np.asarray(error, dtype), np.True_)
+    report = Report(
+        np.asarray(num_samples / inflation, dtype),
+        main._verdict,
+        main.diagnostics,
+        evidence if main.target.has_evidence else None,
+    )
+    weighting = Weighting(inflation=np.asarray(inflation, dtype))
+    shares = sorted(zip(weights, weight_errors, strict=True), reverse=True)
+    words = ", ".join(f"{weight:.3g} ± {error:.1g}" for weight, error in shares)
+    return result_of("hmc in each mode", main.target, draws, report, weighting), words
