@@ -74,7 +74,7 @@ class _Escalation:
         self.batch_size = batch_size
         self.attempts: list[str] = []
         self.tried: list[tuple[Problem, Draws]] = []
-        self.first: Outcome | None = None  # of the chains, while any of them is unaccounted for
+        self.first: Outcome | None = None  # of the chains
 
     @functools.cached_property
     def fitted(self) -> Fit:
@@ -150,10 +150,9 @@ class _Escalation:
         options = self.whole_budget // RUNS_PER_BUDGET, self.batch_size, False
         kernel, request = _for_chains(self.target, self.num_samples, *options)
         found = regions.survey(self.stream, self.first, kernel, request, self.whole_budget)
-        if not found:
+        if not found or (len(found) > 1 and not all(each.is_weighed for each in found)):
             self.attempts.append("hmc in each mode: they could not be told apart and weighed")
             return
-        self.first = None  # every chain is accounted for
         if len(found) == 1:
             self.record("hmc in the one mode of any weight", found[0].outcome.result)
             return
@@ -172,10 +171,9 @@ class _Escalation:
             smc.placeholder(self.target) if common.is_large(self.target) else self.fitted.mixture
         )
         own = streams.fork(self.stream, "tempering", count)
-        base = smc.natural_base(self.target, fitted)
-        blocks = rejuvenation.blocks_for(self.target, base is not fitted)
+        blocks = rejuvenation.blocks_for(self.target, smc.starts_from_prior(self.target))
         result = smc.temper(
-            own, self.target, base, fitted, blocks, self.num_samples, count, self.budget // count
+            own, self.target, None, fitted, blocks, self.num_samples, count, self.budget // count
         )
         return result, result.diagnostics.num_proposals
 
@@ -231,7 +229,7 @@ def _faults(attempt: tuple[Problem, Draws]) -> tuple[Any, ...]:
 
 def _covers(result: Draws, first: Outcome) -> bool:
     """Whether another method's draws reach wherever a chain settled."""
-    if result.method == "hmc" or not (
+    if result.method.startswith("hmc") or not (
         first.result._verdict.has(Problem.UNMIXED) or regions.has_abandoned(first)
     ):
         return True
@@ -273,9 +271,9 @@ def sample(
 
     A hierarchical model, or one of more than 16 coordinates, goes to the chains of `hmc`. Any other
     goes to `sir` with a Student-t mixture, and to the chains if the weights are poor. Chains that
-    disagree go on to methods that can weigh several modes, and last to `smc`. A method that is not
-    reached is not compiled, and `result.attempts` records what was tried. Under `jit` or `vmap`
-    only the first choice runs.
+    disagree run again in each mode, and the modes are weighed by their evidence. Last comes `smc`.
+    A method that is not reached is not compiled, and `result.attempts` records what was tried.
+    Under `jit` or `vmap` only the first choice runs.
 
     If rounding has spoilt a fit in float32, it is repeated in float64, with a budget of its own. No
     setting changes, and the result then holds NumPy's float64 arrays.

@@ -33,7 +33,7 @@ NEGLIGIBLE = 20
 # Of a chain at rest: the change of its log density in a window, in units of `_spread`, and its
 # squared mean gradient, in units of that gradient's variance. Eight independent draws give 0.2.
 MOST_RISE = 1.5
-MOST_DRIFT = 0.6
+MOST_DRIFT = 0.35
 METRIC_DRAWS = 320  # more cost time on the host, and learn little more
 
 

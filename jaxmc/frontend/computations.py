@@ -90,8 +90,15 @@ class Computations:
         (total,) = self.recordings.marginal(
             data, [trace[s.name]["value"] for s in self.layout.sites]
         )
-        masked = (densities.log_masked_count(trace[name]["fn"]) for name in self.info.enumerated)
-        return (total - sum(masked)).astype(self.dtype)
+        return (total - self.log_padding_count(data, trace, summed=True)).astype(self.dtype)
+
+    def log_padding_count(self, data: Data, trace: Trace, summed: bool) -> Array:
+        """Of the summed sites, or of the others. The last data are from `padding.in_use`."""
+        sites = zip(reversed(self.info.masked_finite), reversed(data), strict=False)
+        chosen = ((name, used) for name, used in sites if (name in self.info.enumerated) == summed)
+        return jnp.asarray(
+            sum(densities.log_padding_count(trace[name]["fn"], used) for name, used in chosen)
+        )
 
     def outputs_of(self, trace: Trace) -> Values:
         def cast(value: Any, like: PyTree) -> Array:

@@ -102,8 +102,8 @@ class Coordinates:
             log_jacobians.append(
                 sites.log_jacobian(support, free[name], site["value"], latent.used)
             )
-            if latent.masked and not latent.improper:  # a sum over its values would gain this
-                log_jacobians.append(-jnp.asarray(densities.log_masked_count(site["fn"])))
+        if self.info.masked_finite:
+            log_jacobians.append(-self.compute.log_padding_count(data, trace, summed=False))
         return _Replayed(trace, free, log_jacobians)
 
     def evaluate(self, point: Array, centring: Centring | None, data: Data) -> Evaluation:

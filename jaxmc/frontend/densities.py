@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 from jaxmc.frontend import supports
 from jaxmc.frontend.supports import WRAPPERS, bounds, elementwise, layers
 from jaxmc.runtime import private
-from jaxmc.runtime.pytrees import Array, Scalar, is_traced
+from jaxmc.runtime.pytrees import Array, is_traced
 
 
 def _any_over_last(flags: Array, count: int) -> Array:
@@ -94,18 +94,18 @@ def masks_something(distribution: dist.Distribution) -> bool:
     return any(is_traced(mask) or not np.all(mask) for mask in _masks(distribution))
 
 
-def log_masked_count(distribution: dist.Distribution) -> Scalar:
-    """The log of how many values the masked elements of a finite site can take together.
+def is_masked(distribution: dist.Distribution) -> Array:
+    """For each element of a value. It broadcasts."""
+    counted = jnp.asarray(is_counted(distribution))
+    return ~counted.reshape(counted.shape + (1,) * distribution.event_dim)
 
-    Each has density 1, so a sum over them would gain this much.
+
+def log_padding_count(distribution: dist.Distribution, in_use: Array) -> Array:
+    """The log of how many values the masked elements of a finite site can take together, apart from
+    those `in_use`. See `padding.py`.
     """
-    if not _masks(distribution):
-        return 0.0
     low, high = bounds(supports.of(distribution))
-    counted = is_counted(distribution)
-    counted = jnp.reshape(counted, jnp.shape(counted) + (1,) * distribution.event_dim)
-    each = jnp.where(counted, 0, jnp.log(high - low + 1.0))
-    return jnp.sum(jnp.broadcast_to(each, distribution.shape()))
+    return jnp.sum(jnp.where(is_masked(distribution) & ~in_use, jnp.log(high - low + 1.0), 0))
 
 
 def numeric(value: Array) -> Any:

@@ -43,6 +43,7 @@ class ModelInfo:
     location_scale: tuple[str, ...]  # latent sites that can be re-centred
     hierarchical: bool  # whether three or more elements of one of them have a latent scale
     has_masks: bool
+    masked_finite: dict[str, tuple[int, ...]]  # the shapes of such latent sites, summed out or not
     cautions: tuple[str, ...]  # what is legal, and usually a mistake
 
 
@@ -137,6 +138,12 @@ def discover(recordings: Recordings, data: Any) -> ModelInfo:
         arrays = (site for site in trace.values() if hasattr(site["value"], "shape"))
         found["plates"] = {site["name"]: _plates(site) for site in arrays}
         found["has_masks"] = any(densities.masks_something(site["fn"]) for site in samples.values())
+        finite = {s.name for s in found["sites"].values() if s.masked and not s.improper} | summed
+        found["masked_finite"] = {
+            name: jnp.shape(site["value"])
+            for name, site in samples.items()
+            if name in finite and site["masked"]
+        }
         found["cautions"] = tuple(filter(None, map(_broadcast_caution, seen)))
         plain = (s.name for s in found["sites"].values() if not s.masked and s.used is None)
         pairs = {name: pair for name in plain if (pair := centring.parameters(samples[name]["fn"]))}

@@ -10,6 +10,7 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 
+from jaxmc.frontend import padding
 from jaxmc.frontend.computations import Computations
 from jaxmc.frontend.coordinates import Coordinates
 from jaxmc.frontend.discovery import discover
@@ -19,7 +20,7 @@ from jaxmc.graph.graph import Data, Graph
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import default_plan
 from jaxmc.runtime.cache import cached
-from jaxmc.runtime.control import numerics
+from jaxmc.runtime.control import numerics, stage
 from jaxmc.runtime.pytrees import Array, PyTree, float_type, is_traced, shapes_of
 
 # Equal recordings get the same program, for as long as a target or the cache refers to it.
@@ -34,6 +35,9 @@ class Program:
         self.dtype = float_type()
         self.shapes = shapes_of(data)
         self.info = discover(recordings, self.shapes)
+        self.shapes += tuple(
+            jax.ShapeDtypeStruct(shape, bool) for shape in self.info.masked_finite.values()
+        )
         self.layout = self.info.layout
         self.point_shape = point = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
         self.computations = compute = Computations(recordings, self.info)
@@ -168,12 +172,19 @@ def _restore(origin: bytes, shapes: list[tuple[int, ...]], wide: bool = False) -
         return _rebuilt(cloudpickle.loads(origin), shapes)
 
 
+@stage("program")
+def _in_use(program: Program, data: Data) -> Data:
+    return padding.in_use(program.computations, data)
+
+
 def program_for(source: Source) -> tuple[Program, Data]:
     recordings, data = record(source)
     with _making, numerics():
         program = _programs.get(recordings)
         if program is None:
             program = _programs[recordings] = Program(recordings, source, data)
+    if program.info.masked_finite:
+        data += _in_use(program, data)
     if not is_traced(source[1:], data):
         program.latest = source, data
     return cached(program, lambda: program), data

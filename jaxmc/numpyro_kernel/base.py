@@ -32,7 +32,13 @@ class PlugIn(MCMCKernel):
     sample_field = "z"
     default_fields = ("z", "diverging")
 
-    def __init__(self, model: Any, potential_fn: Any, init_strategy: Any) -> None:
+    def __init__(
+        self,
+        model: Callable[..., Any] | None = None,
+        potential_fn: Callable[[Any], jax.Array] | None = None,
+        *,
+        init_strategy: Callable[..., Any] | None = None,
+    ) -> None:
         if (model is None) == (potential_fn is None) or not callable(model or potential_fn):
             raise ValueError(
                 f"{type(self).__name__} needs exactly one of model and potential_fn, as a function."

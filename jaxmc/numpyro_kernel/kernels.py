@@ -48,15 +48,6 @@ class HMC(PlugIn):
         1.0
     """
 
-    def __init__(
-        self,
-        model: Callable[..., Any] | None = None,
-        potential_fn: Callable[[Any], jax.Array] | None = None,
-        *,
-        init_strategy: Callable[..., Any] | None = None,
-    ) -> None:
-        super().__init__(model, potential_fn, init_strategy)
-
     def _kernel(self, target: Target, count: int, traced: bool) -> Kernel:
         return setup.hamiltonian(target, count, traced)
 
@@ -107,7 +98,7 @@ class RandomWalkMetropolis(PlugIn):
         proposal: Any = None,
         init_strategy: Callable[..., Any] | None = None,
     ) -> None:
-        super().__init__(model, potential_fn, init_strategy)
+        super().__init__(model, potential_fn, init_strategy=init_strategy)
         self._proposal = proposal
 
     def _kernel(self, target: Target, count: int, traced: bool) -> Kernel:

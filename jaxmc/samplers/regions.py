@@ -6,6 +6,7 @@ hold next to no mass.
 """
 
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -14,7 +15,6 @@ from scipy import special, stats
 
 from jaxmc.adapt import lockstep
 from jaxmc.checks import chains as diagnostics
-from jaxmc.checks import geometry
 from jaxmc.checks.estimates import Estimate, Weighting, as_evidence
 from jaxmc.checks.mixing import APART, SHORT_CHAIN
 from jaxmc.checks.report import Report
@@ -26,7 +26,7 @@ from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.draws import Draws
 from jaxmc.results.weighted import result_of
 from jaxmc.runtime import arrays, streams
-from jaxmc.runtime.pytrees import is_traced, on_host
+from jaxmc.runtime.pytrees import Array, is_traced, on_host
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import annealing, bridging
 from jaxmc.samplers.chains import Outcome, Request, run_chains
@@ -39,6 +39,18 @@ UNDERESTIMATE = 2  # the most by which a run's standard deviations are taken to 
 REFITS = 2
 SHARP = 0.03  # the error of a region's log evidence at which no more is spent on it
 APART_OR_STUCK = Problem.UNMIXED | Problem.STUCK | Problem.SLOW_MIXING
+
+
+def _run_from(
+    stream: Stream, target: Target, kernel: Kernel, points: Array, request: Request
+) -> Outcome:
+    """Several chains start from each point. If most of them come out, it was no region of its own,
+    and the rest were only slow.
+    """
+    outcome = run_chains(stream, target, kernel, points, request)
+    start = np.arange(request.criteria.num_chains) % len(points)
+    stayed = np.bincount(start, np.isfinite(outcome.abandoned[0])) / np.bincount(start)
+    return outcome._replace(abandoned=np.where(stayed[start] >= 0.5, outcome.abandoned, np.nan))
 
 
 class Region:
@@ -68,20 +80,29 @@ class Region:
         return self.features[:-1, -1].T.astype(self.outcome.rows.dtype)
 
     @functools.cached_property
-    @np.errstate(all="ignore")
-    def evidence(self) -> Estimate:
+    def _recentred(self) -> annealing.Recentred:
         _, _, kernel, rows, log_densities, _ = self.outcome
         # Each fit holds back what noise could explain, so strong correlations take several.
         fitted = bridging.split(rows, log_densities)[0][: kernel.size]
         for _ in range(REFITS if 1 < kernel.size <= bridging.DENSE else 0):
             kernel = kernel._replace(metric=bridging.Normal.fit(kernel.metric, fitted).metric)
-        return annealing.sharpened(
-            self.stream, annealing.Recentred(kernel, rows, log_densities), SHARP
-        )
+        return annealing.Recentred(kernel, rows, log_densities)
+
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def evidence(self) -> Estimate:
+        return annealing.sharpened(self.stream, self._recentred, SHARP)
+
+    @functools.cached_property
+    def log_range(self) -> tuple[float, float]:
+        """Within which the log evidence of a sound run lies. It need not be sharp."""
+        found = annealing.sharpened(self.stream, self._recentred, np.inf)
+        margin = SIGMAS * float(found.standard_error) if found.reliable else np.inf
+        return float(found.value) - margin, float(found.value) + margin
 
     def continued(self, kernel: Kernel, request: Request) -> "Region":
         own = streams.fork(self.stream, "continued")
-        outcome = run_chains(own, self.outcome.result.target, kernel, self.ends, request)
+        outcome = _run_from(own, self.outcome.result.target, kernel, self.ends, request)
         return Region(streams.fork(own, "bridge"), outcome)
 
     @property
@@ -94,8 +115,8 @@ class Region:
         A mode's log evidence is its mean log density plus its entropy, and no distribution has more
         entropy than independent normals of its variances. Each chain may have a mode of its own.
         """
-        if self.is_weighed:
-            return float(self.evidence.value + SIGMAS * self.evidence.standard_error)
+        if self.verdict.sound and np.isfinite(self.log_range[1]):
+            return self.log_range[1]
         spreads = np.maximum(*(each.features[:-1].std(axis=(1, 2)) for each in (self, known)))
         cells = self.outcome.kernel.density.layout.per_coordinate("discrete") / 12
         entropy = np.log(2 * np.pi * np.e * ((UNDERESTIMATE * spreads) ** 2 + cells)).sum() / 2
@@ -168,21 +189,22 @@ def survey(
     """
     stream = streams.fork(stream, "regions")
     waiting = [Region(streams.fork(stream, "first"), first)]
-    weighed: list[Region] = []
+    sound: list[Region] = []
     doubtful: list[Region] = []
     runs: list[Outcome] = []
 
     def is_negligible(region: Region) -> bool:
-        best = max(weighed, key=lambda each: each.evidence.value, default=None)
-        return best is not None and region.log_most(best) < best.evidence.value + NEGLIGIBLE
+        others = [each for each in sound if each is not region]
+        best = max(others, key=lambda each: each.log_range[0], default=None)
+        return best is not None and region.log_most(best) < best.log_range[0] + NEGLIGIBLE
 
     while waiting:  # each turn takes one region, and only a run adds one
-        # A weighed region may show that a doubtful one need not be split.
-        region = waiting.pop(np.argmax([each.is_weighed for each in waiting]))
+        # A sound run may show that a doubtful one need not be split.
+        region = waiting.pop(np.argmax([each.verdict.sound for each in waiting]))
         abandoned = region.outcome.abandoned.T
-        groups = [abandoned[np.isfinite(abandoned[:, 0])]] * bool(np.isfinite(abandoned).any())
-        if region.is_weighed:
-            weighed.append(region)
+        groups = [abandoned[np.isfinite(abandoned[:, 0])]] * has_abandoned(region.outcome)
+        if region.verdict.sound:
+            sound += [] if any(_are_same(region, other) for other in sound) else [region]
         elif not is_negligible(region):
             halves = _halves(region) if region.verdict.has(APART_OR_STUCK) else []
             doubtful += [] if halves else [region]
@@ -191,16 +213,12 @@ def survey(
             if len(runs) == MOST_RUNS or sum(each.evaluations for each in runs) > budget:
                 return None
             own = streams.fork(stream, len(runs))
-            runs.append(run_chains(own, first.result.target, kernel, points, request))
+            runs.append(_run_from(own, first.result.target, kernel, points, request))
             waiting.append(Region(streams.fork(own, "bridge"), runs[-1]))
 
-    distinct: list[Region] = []
-    for region in (each for each in weighed if not is_negligible(each)):
-        answers = [_are_same(region, other) for other in distinct]
-        if None in answers:
-            return None
-        distinct += [] if any(answers) else [region]
-    return distinct if all(map(is_negligible, doubtful)) else None
+    weighty = [region for region in sound if not is_negligible(region)]
+    separate = all(_are_same(*pair) is False for pair in itertools.combinations(weighty, 2))
+    return weighty if separate and all(map(is_negligible, doubtful)) else None
 
 
 def with_problem(result: Draws, problem: Problem) -> Draws:
@@ -246,19 +264,18 @@ def mixed(stream: Stream, regions: list[Region], num_samples: int) -> tuple[Draw
     slopes = weights[:, None] * (np.eye(len(weights)) - weights)
     weight_errors = np.linalg.norm(slopes * errors, axis=1)
 
-    ends = np.cumsum(weights)[:-1]
-    source = np.searchsorted(ends, arrays.uniform(stream, (num_samples,)))
+    source = np.searchsorted(np.cumsum(weights)[:-1], arrays.uniform(stream, (num_samples,)))
+    sizes = np.array([result._size() for result in results])
     rows = np.empty(num_samples, int)
-    offset = 0
-    for index, result in enumerate(results):
-        count = np.sum(source == index)
-        rows[source == index] = offset + geometry.spread_over(result._size(), count) if count else 0
-        offset += result._size()
+    for index, size in enumerate(sizes):
+        shuffled = np.argsort(arrays.uniform(streams.fork(stream, index), (size,)))
+        rows[source == index] = sizes[:index].sum() + shuffled[: np.sum(source == index)]
     draws = jax.tree.map(lambda *each: np.concatenate(each)[rows], *(r._values for r in results))
 
-    # A region's share of the draws is nearly independent, unless it uses up that region's ESS. The
-    # weights' own errors add to the variance of every estimate.
-    memory = weights @ np.maximum(1, weights * num_samples / [float(r.ess) for r in results])
+    # A random share of a region's draws has that share of their autocorrelation. The weights' own
+    # errors add to the variance of every estimate.
+    times = np.maximum(sizes / [float(result.ess) for result in results], 1)
+    memory = weights @ (1 + weights * num_samples / sizes * (times - 1))
     inflation = memory + num_samples * np.max(weight_errors**2 / (weights * (1 - weights)))
     main = results[np.argmax(weights)]
     dtype = main.target.program.dtype

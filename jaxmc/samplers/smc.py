@@ -152,10 +152,6 @@ def starts_from_prior(target: Target) -> bool:
     return target.structure is None and not target.program.undrawable
 
 
-def natural_base(target: Target, fitted: StudentMixture) -> Proposal:
-    return Prior(target) if starts_from_prior(target) else fitted
-
-
 def placeholder(target: Target) -> StudentMixture:
     """In the place of a fit, which would cost a large model more than the tempering does."""
     return unit_mixture(Geometry.of(target.layout))
@@ -165,16 +161,18 @@ def default_particles(num_samples: int) -> int:
     return max(num_samples + num_samples % 2, LEAST_PARTICLES)
 
 
+@driver("num_samples", "num_particles", "most_moves")
 def temper(
     stream: Stream,
     target: Target,
-    base: Proposal,
+    given: Proposal | None,
     fitted: StudentMixture,
     blocks: Blocks | None,
     num_samples: int,
     num_particles: int,
     most_moves: int,
 ) -> Draws:
+    base = given or (Prior(target) if starts_from_prior(target) else fitted)
     layout = target.layout
     draws = streams.fork(stream, "draws")
 
@@ -220,21 +218,6 @@ def temper(
         compared=points,
     )
     return finish(stream, "smc", target, values, report, examined, Weighting(lineage=lineage))
-
-
-@driver("num_samples", "num_particles", "most_moves")
-def _smc(
-    stream: Stream,
-    target: Target,
-    given: Proposal | None,
-    fitted: StudentMixture,
-    blocks: Blocks | None,
-    num_samples: int,
-    num_particles: int,
-    most_moves: int,
-) -> Draws:
-    base = natural_base(target, fitted) if given is None else given
-    return temper(stream, target, base, fitted, blocks, num_samples, num_particles, most_moves)
 
 
 def smc(
@@ -294,5 +277,5 @@ def smc(
         unfitted = common.is_large(target) and given is None and from_prior
         fitted = placeholder(target) if unfitted else common.reference(stream, target, given)
         return deliver(
-            _smc(stream, target, given, fitted, blocks, num_samples, count + count % 2, most)
+            temper(stream, target, given, fitted, blocks, num_samples, count + count % 2, most)
         )

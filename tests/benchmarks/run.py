@@ -33,6 +33,7 @@ BENCHMARKS = {
         against_peers.weights,
         against_peers.adaptive,
         shares.first_fits,
+        shares.guard_cost,
         shares.check_cost,
         shares.evidence,
         shares.coverage,

@@ -1,5 +1,7 @@
 """What parts of the work cost, as shares of a fit, and how well the evidence knows its error."""
 
+import collections
+import contextlib
 import copy
 import resource
 import subprocess
@@ -19,7 +21,7 @@ from shared import clocked, timed
 
 import jaxmc
 from jaxmc.checks import rounding
-from jaxmc.model import precision
+from jaxmc.model import guard, precision
 
 
 def first_fits():
@@ -49,6 +51,36 @@ def first_fits():
         fit("another dimension", regression(8), 4_000, first)
         target = jaxmc.from_numpyro(shared.hierarchy, *shared.hierarchy_data(98))
         fit("compiled hierarchy", target, 4_000, fit("first hierarchy", target, 4_000))
+
+
+def guard_cost():
+    """What a first fit waits for the plain density, and that density's work on a spare core."""
+    spent = collections.Counter()
+
+    def timing(name, function):
+        def run(*args):
+            seconds, value = clocked(function, *args)
+            spent[name] += seconds
+            return value
+
+        return run
+
+    ahead = guard.ahead
+
+    @contextlib.contextmanager
+    def waited(work, density):
+        with ahead(timing("beside", work), density) as job:
+            yield job
+            timing("waited", job.result)()
+
+    for model, data in (
+        (shared.regression, shared.regression_data(1_000, 5)),
+        (shared.hierarchy, shared.hierarchy_data(98)),
+    ):
+        spent.clear()
+        with mock.patch.multiple(guard, ahead=waited, _differ=timing("waited", guard._differ)):
+            seconds, _ = clocked(jaxmc.sample, jax.random.key(0), jaxmc.from_numpyro(model, *data))
+        print(model.__name__, *(f"{name} {each / seconds:.1%}" for name, each in spent.items()))
 
 
 def check_cost():

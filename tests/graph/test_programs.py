@@ -47,6 +47,7 @@ def printing(values):
     return jax.lax.scan(step, 0.0, values)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function", [decays, halvings, exp1, lambda x: hyp1f1(1.5, 2.5, x), printing]
 )
@@ -96,6 +97,7 @@ def test_independent_elements_are_updated_all_at_once(through):
     assert gibbs.blocks_for(jaxmc.from_numpyro(model)).num_colours == 1
 
 
+@pytest.mark.slow
 def test_an_obs_mask_from_the_rows_of_a_scan():
     def model(y, seen):
         def step(last, row):
@@ -145,6 +147,7 @@ def test_a_mutable_reference_is_refused():
         jaxmc.from_log_density(log_density, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [jaxmc.sample, jaxmc.hmc])
 def test_a_faulty_rule_is_noticed_and_gone_around(sampler, monkeypatch):
     def model():

@@ -173,6 +173,7 @@ def test_each_elementwise_primitive_is_so():
     assert len(programs) > 50 and owners.shape[1] <= 3
 
 
+@pytest.mark.slow
 def test_what_is_called_linear_is():
     """f(u + v) = f(u) + f(v), for each set of operands of each node of the programs above."""
     rng, seen = np.random.default_rng(0), set()

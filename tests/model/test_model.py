@@ -474,6 +474,24 @@ def test_masked_elements_add_nothing_to_the_evidence(infer):
     assert_mean(result.samples["p"], 0.1 + 1.6 / 3, 0.257, result.ess)
 
 
+@pytest.mark.parametrize("infer", [MARKED, {}], ids=["enumerated", "sampled"])
+@pytest.mark.parametrize("num_used", [3, 2])
+def test_a_masked_prior_that_is_written_elsewhere_is_no_padding(infer, num_used):
+    def elsewhere(y):
+        mu = numpyro.sample("mu", dist.Normal())
+        used = np.arange(3) < num_used
+        with numpyro.plate("row", 3):
+            z = numpyro.sample("z", dist.Bernoulli(0.5).mask(False), infer=dict(infer))
+            numpyro.factor("prior", jnp.where(used, np.log(0.5) + 0 * z, 0))
+            numpyro.sample("y", dist.Normal(mu + z).mask(used), obs=y)
+
+    target = jaxmc.from_numpyro(elsewhere, Y)
+    points = np.array([(0.5, *z) for z in np.ndindex(*[2] * (target.layout.size - 1))], np.float32)
+    each = np.log(stats.norm.pdf(Y[:num_used, None], [0.5, 1.5]).mean(axis=1))
+    known = stats.norm.logpdf(0.5) + each.sum()
+    assert special.logsumexp(target.densities(points)) == pytest.approx(known, rel=1e-5)
+
+
 def test_terms_by_element_and_the_gradient_beside_a_discrete_site():
     def scaled(y):
         mu = numpyro.sample("mu", dist.Normal())
