@@ -3,23 +3,20 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxmc.adapt import lockstep, metric, trajectory
-from jaxmc.adapt.centring import recentred
-from jaxmc.adapt.lockstep import ROWS, side_by_side
+from jaxmc.adapt import lockstep, metric, restarts, trajectory
+from jaxmc.adapt.lockstep import ROWS
 from jaxmc.adapt.step_size import Adaptation, first_log_step
+from jaxmc.adapt.window import Window, recentre, rises_of
 from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.moves import Leapfrog, Supplied
-from jaxmc.kernels.transition import Chains, Kernel, Statistics
+from jaxmc.kernels.transition import Chains, Kernel
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import cast_like, namespace
 from jaxmc.runtime.control import repeat
-from jaxmc.runtime.pytrees import Array, Flag, Integer, Record, Scalar, on_host, select
+from jaxmc.runtime.pytrees import Array, Flag, Integer, Record, Scalar, select
 from jaxmc.runtime.streams import Stream
-from jaxmc.search.starts import donors
-from jaxmc.weights.arithmetic import drop_nan
 
 DEFAULT_STEPS = 160  # every chain pays for each; fewer learn a poorer metric
 WINDOWS = 8  # with a metric after each but the last; a longer warm-up has more, up to twice as many
@@ -27,21 +24,12 @@ LONGEST_WINDOW = 64  # in rows' worth of steps, so that Ctrl-C is seen
 MOST_WINDOWS = 2**22  # only a budget for the loop
 MOST_REPEATS = 16  # of windows in which the chains had not settled
 EARLY_ACCEPTANCE = 0.65  # the optimum for a Gaussian (Beskos et al., 2013); draws need more
-# A chain whose region has e^20 times less mass than another's is restarted. The margin grows with
-# the noise in that estimate, which is √dimension.
-NEGLIGIBLE = 20
-# Of a chain at rest: the change of its log density in a window, in units of `_spread`, and its
-# squared mean gradient, in units of that gradient's variance. Eight independent draws give 0.2.
-MOST_RISE = 1.5
-MOST_DRIFT = 0.35
-METRIC_DRAWS = 320  # more cost time on the host, and learn little more
 
 
 class Warm(Record):
     kernel: Kernel
     chains: Chains
-    # For each chain, a point at which it had settled when it was restarted, or NaN. A restart only
-    # chooses what to try: the caller must weigh that region, or say that it was seen.
+    # For each chain, a point at which it had settled when it was restarted, or NaN.
     abandoned: Array
     resting_levels: Array  # each chain's log density when it was last seen in equilibrium, or NaN
     passed: Array  # windows that count towards the end
@@ -50,102 +38,9 @@ class Warm(Record):
     done: Array
 
 
-class _Window(NamedTuple):
-    """What the chains did in one window."""
-
-    draws: Array  # (coordinate, row, chain), in the present centring
-    gradients: Array | None  # likewise
-    statistics: Statistics
-    levels: Array  # each chain's mean log density in the second half
-    points: Array  # where each chain ended, in the model's own coordinates
-    good: Array  # whether a chain is near enough to the best to teach what is shared
-
-    def pooled(self) -> tuple[Array, Array | None]:
-        """A column for each draw and gradient, with the good chains standing in for the others."""
-        xp = namespace(self)
-        parts = self.draws, self.gradients
-        if xp is not np or not self.good.all():
-            parts = jax.tree.map(
-                lambda a: xp.take(a, donors(~self.good, self.good), axis=-1), parts
-            )
-        return jax.tree.map(lambda each: each.reshape(len(each), -1), parts)
-
-    def spreads(self) -> tuple[Array, Array | None]:
-        """For each chain, the standard deviation of its draws and the size of its gradients."""
-        deviation = _root_mean_square(self.draws - self.draws.mean(axis=1, keepdims=True))
-        if self.gradients is None:
-            return deviation, None
-        return deviation, _root_mean_square(self.gradients[:, -ROWS // 2 :])
-
-
-def _root_mean_square(by_chain: Array) -> Array:
-    squares = namespace(by_chain).einsum("drc,drc->dc", by_chain, by_chain)
-    return (squares / by_chain.shape[1]) ** 0.5
-
-
-def _margin(size: int) -> float:
-    return NEGLIGIBLE + 2 * size**0.5
-
-
-def _recentre(
-    kernel: Kernel, chains: Chains, rows: Array, table: Array
-) -> tuple[Kernel, Chains, _Window]:
-    """Learn the centring (Kleppe, 2019), and see the window in it."""
-    xp = namespace(kernel, rows)
-    count = rows.shape[-1]
-    smooth = isinstance(kernel.move, Leapfrog)
-    statistics = Statistics(*xp.moveaxis(table, 1, 0))
-    levels = drop_nan(xp.mean(statistics.lp[ROWS // 2 :], axis=0))
-    good = levels >= xp.sort(levels)[-1 - (count - 1) // 4] - _margin(kernel.size)
-    # Gradients say so much that the later draws of a window are enough.
-    used = min(ROWS, max(ROWS // 2, -(-METRIC_DRAWS // count))) if smooth else ROWS
-    draws = points = side_by_side(rows[-used:])
-    if kernel.density.centring is not None:
-        sound = (count * np.arange(used)[:, None] + donors(~good, good)).ravel()
-        kernel, draws, points = recentred(kernel, draws, sound)
-        last = draws[:, -count:]
-        chains = chains._replace(
-            position=last, log_density=on_host(kernel.density.densities(last.T))
-        )
-    shape = kernel.size, used, count
-    gradients = (
-        lockstep.evaluate(lockstep.GRADIENT, kernel, draws).reshape(shape) if smooth else None
-    )
-    return (
-        kernel,
-        chains,
-        _Window(
-            draws[: kernel.size].reshape(shape),
-            gradients,
-            statistics,
-            levels,
-            points[:, -count:],
-            good,
-        ),
-    )
-
-
-def _own_scales(chains: Chains, window: _Window) -> Chains:
+def _own_scales(chains: Chains, window: Window) -> Chains:
     """Each chain's own diagonal metric, as nutpie's, so that it finds its own way to a mode."""
     return chains._replace(scale=metric.diagonal(chains.scale / 100, *window.spreads()))
-
-
-def _stragglers(window: _Window) -> Array:
-    """Chains that lie far below the best, and not merely in a wider mode of their own."""
-    xp = namespace(window)
-    deviation, steepness = window.spreads()
-    # Gradients show the width of a mode that the chain has not yet crossed, unless they are lost.
-    widths = deviation if steepness is None else xp.fmin(1 / steepness, 100 * deviation)
-    levels = window.levels
-    masses = levels + xp.sum(xp.log(xp.clip(widths, 1e-20, 1e20)), axis=0)
-    margin = _margin(len(widths))
-    best = xp.argsort(-levels)[min(2, len(levels) - 1) // 2]  # one chain may be on a spike
-    return ~((levels > levels[best] - margin) | (masses > masses[best] - margin))
-
-
-def _restarted(chains: Chains, lost: Array, good: Array) -> Chains:
-    chosen = donors(lost, good & ~lost)
-    return jax.tree.map(lambda leaf: namespace(leaf, chosen).take(leaf, chosen, axis=-1), chains)
 
 
 def _shared_steps(chains: Chains, good: Array) -> Chains:
@@ -157,7 +52,7 @@ def _shared_steps(chains: Chains, good: Array) -> Chains:
     return chains._replace(log_step=pooled(chains.log_step), log_steps=pooled(chains.log_steps))
 
 
-def _shared_metric(kernel: Kernel, window: _Window, thinning: Integer) -> Metric:
+def _shared_metric(kernel: Kernel, window: Window, thinning: Integer) -> Metric:
     """From draws and gradients as in nutpie, or for a plain walk as in adaptive Metropolis."""
     if not kernel.size:
         return kernel.metric
@@ -172,45 +67,15 @@ def _shared_metric(kernel: Kernel, window: _Window, thinning: Integer) -> Metric
     return metric.estimate(kernel.metric, draws, gradients)
 
 
-def _spread(size: int) -> float:
-    """About the standard deviation of a normal's log density, and a little more."""
-    return 2 + (size / 2) ** 0.5
-
-
-def _rises(window: _Window) -> Array:
-    """Of each chain's log density within the window, in units of `_spread`."""
-    first, second = window.statistics.lp.reshape(2, ROWS // 2, -1).mean(axis=1)
-    return (second - first) / _spread(len(window.points))
-
-
-def _at_rest(window: _Window, rises: Array) -> Array:
-    """Whether each chain is in equilibrium, where the gradient's mean is zero (Stein, 1972)."""
-    xp = namespace(window)
-    level = xp.abs(rises) < MOST_RISE
-    if window.gradients is None:
-        return level
-    drift = window.gradients.mean(axis=1) ** 2 / window.gradients.var(axis=1)
-    return level & (xp.nan_to_num(drift, nan=0).mean(axis=0) < MOST_DRIFT)
-
-
-def _abandoned(warm: Warm, window: _Window, lost: Array) -> Array:
-    """A chain that has not come to rest, or has moved on, has not shown a region of its own."""
-    xp = namespace(warm, window, lost)
-    stayed = xp.abs(window.levels - warm.resting_levels) < 2 * MOST_RISE * _spread(
-        len(window.points)
-    )
-    return xp.where(lost & stayed & xp.isnan(warm.abandoned[0]), window.points, warm.abandoned)
-
-
 def _learn(
-    warm: Warm, rows: Array, table: Array, thinning: Integer, together: Any, restarts: bool
+    warm: Warm, rows: Array, table: Array, thinning: Integer, together: Any, may_restart: bool
 ) -> Warm:
     """A new kernel from one window's draws, for each chain on its own or for all `together`."""
     xp = namespace(warm, rows)
-    kernel, chains, window = _recentre(warm.kernel, warm.chains, rows, table)
-    rises = _rises(window)
+    kernel, chains, window = recentre(warm.kernel, warm.chains, rows, table)
+    rises = rises_of(window)
     warm = warm._replace(
-        resting_levels=xp.where(_at_rest(window, rises), window.levels, warm.resting_levels)
+        resting_levels=xp.where(restarts.at_rest(window, rises), window.levels, warm.resting_levels)
     )
     cautious = 0 * chains.log_step + first_log_step(kernel) - math.log(2)
 
@@ -222,8 +87,8 @@ def _learn(
         return apart()
 
     late = warm.shared > 0
-    lost = (_stragglers(window) & late & restarts) | ~xp.isfinite(chains.log_density)
-    joined = _shared_steps(_restarted(chains, lost, window.good), window.good)
+    lost = (restarts.stragglers(window) & late & may_restart) | ~xp.isfinite(chains.log_density)
+    joined = _shared_steps(restarts.restarted(chains, lost, window.good), window.good)
     shape = _shared_metric(kernel, window, thinning)
     log_step = xp.where(late, joined.log_step, cautious)
     joined = joined._replace(log_step=log_step, scale=shape.scale + 0 * cautious)
@@ -238,7 +103,7 @@ def _learn(
     new = warm._replace(
         kernel=kernel._replace(metric=shape, move=move),
         chains=joined,
-        abandoned=_abandoned(warm, window, lost),
+        abandoned=restarts.abandoned(warm.abandoned, warm.resting_levels, window, lost),
         shared=warm.shared + 1,
         passed=warm.passed + (settled | ~late),
     )
@@ -278,12 +143,12 @@ def warm_up(
     acceptance: Scalar,
     budget: Scalar = np.inf,
     shared: Flag = False,
-    restarts: bool = True,
+    may_restart: bool = True,
 ) -> Warm:
     """About `num_steps` transitions: more if the chains are slow to settle, within `budget`.
 
     At first each chain has its own scales, unless the kernel's metric is fit to be `shared`. With
-    `restarts`, chains that lag far behind take the places of the others.
+    `may_restart`, chains that lag far behind take the places of the others.
     """
     xp = namespace(stream, kernel, chains, num_steps)
     size, count = chains.position.shape
@@ -315,7 +180,7 @@ def warm_up(
             new = new._replace(passed=old.passed + 1)
         else:
             together = late | (2 * old.passed >= final - 2)
-            new = _learn(new, rows[:ROWS], table[:ROWS], thinning, together, restarts)
+            new = _learn(new, rows[:ROWS], table[:ROWS], thinning, together, may_restart)
         # Windows that are repeated must leave room for the rest.
         passed = xp.where(spent > budget, final, xp.maximum(new.passed, index + 1 - MOST_REPEATS))
         return cast_like(select(last, ended, new._replace(passed=passed)), old)

@@ -125,35 +125,39 @@ _GROUPS: dict[str, Rule] = {
     "custom_jvp_call custom_vjp_call": Rule(role="custom"),
     "io_callback pure_callback": Rule(role="callback"),
     "accum_grad_in_ref addupdate empty_ref free_ref freeze get new_ref swap": Rule(role="state"),
+    "box_get box_set new_box": Rule(role="state"),
     # The default is all that is known of the rest.
     """after_all all_gather all_gather_done all_gather_invariant all_gather_reduced
     all_gather_reduced_start all_gather_start all_to_all all_to_all_done all_to_all_start
-    approx_top_k axis_index bcoo_dot_general bcoo_dot_general_sampled bcoo_extract bcoo_fromdense
-    bcoo_sort_indices bcoo_spdot_general bcoo_sum_duplicates bcoo_todense bcoo_transpose
-    bcsr_dot_general bcsr_extract bcsr_fromdense bcsr_todense broadcast_to call
+    approx_top_k axis_index bcoo_dot_general bcoo_dot_general_sampled bcoo_extract
+    bcoo_fromdense bcoo_sort_indices bcoo_spdot_general bcoo_sum_duplicates bcoo_todense
+    bcoo_transpose bcsr_dot_general bcsr_extract bcsr_fromdense bcsr_todense broadcast_to call
     call_exported call_hi_primitive call_hi_primitive_linearized check cholesky_update composite
     conv_general_dilated coo_fromdense coo_matmat coo_matvec coo_spmm coo_spmv coo_todense
-    create_linear create_token csr_fromdense csr_matmat csr_matvec csr_spmm csr_spmv csr_todense
-    cudnn_fusion custom_jvp_call_jaxpr custom_lin custom_linear_solve custom_partitioning
-    custom_vmap_call dce_sink debug_callback debug_print dim_as_value dimension_size
-    dot_product_attention_bwd dot_product_attention_bwd_wrapper dot_product_attention_fp8_bwd
-    dot_product_attention_fp8_bwd_wrapper dot_product_attention_fp8_fwd
-    dot_product_attention_fp8_fwd_wrapper dot_product_attention_fwd
-    dot_product_attention_fwd_wrapper eig eigh empty empty2 eval_jaxpr ffi_call from_edtype geqp3
-    geqrf hessenberg householder_product inspect_sharding iota iota_2x32_shape layout_constraint
-    linear_call lu_pivots_to_permutation ormqr pbroadcast pbroadcast_dynamic philox2x32 philox4x32
-    pin platform_index pmax pmax_scatter pmin pmin_scatter ppermute ppermute_done ppermute_start
-    precv preduced psend psum psum_done psum_invariant psum_invariant_start pvary pxor qr
-    ragged_all_to_all ragged_dot_general random_clone random_fold_in random_gamma
+    core_map create_linear create_token csr_fromdense csr_matmat csr_matvec csr_spmm csr_spmv
+    csr_todense cudnn_fusion custom_jvp_call_jaxpr custom_lin custom_linear_solve
+    custom_partitioning custom_vmap_call dce_sink debug_callback debug_print dim_as_value
+    dimension_size dot_product_attention_bwd dot_product_attention_bwd_wrapper
+    dot_product_attention_fp8_bwd dot_product_attention_fp8_bwd_wrapper
+    dot_product_attention_fp8_fwd dot_product_attention_fp8_fwd_wrapper
+    dot_product_attention_fwd dot_product_attention_fwd_wrapper eig eigh empty empty2 eval_jaxpr
+    ffi_call from_edtype geqp3 geqrf global_array_to_host_local_array hessenberg
+    host_local_array_to_global_array householder_product inspect_sharding iota iota_2x32_shape
+    layout_constraint linear_call log_extend log_read lu_pivots_to_permutation new_log ormqr
+    pbroadcast pbroadcast_done pbroadcast_dynamic pbroadcast_start philox2x32 philox4x32 pin
+    platform_index pmax pmax_scatter pmin pmin_scatter ppermute ppermute_done ppermute_start
+    precv preduced psend psum psum_done psum_invariant psum_invariant_start psum_start pvary
+    pxor qr ragged_all_to_all ragged_dot_general random_clone random_fold_in random_gamma
     random_poisson random_seed random_split random_unwrap random_wrap reduce reduce_scatter
     reduce_scatter_done reduce_scatter_start reduce_window reduce_window_max reduce_window_min
-    reduce_window_sum reduced_vary_cast relayout remat_opt reshard rng_bit_generator rng_uniform
-    run_state scaled_dot scaled_matmul scaled_matmul_wrapper schur select_and_gather_add
-    select_and_scatter select_and_scatter_add shape_assertion shard_map sharding_constraint spsolve
-    stage svd symmetric_product threefry2x32 threefry4x32 tie to_edtype todense top_k tridiagonal
-    tridiagonal_solve unpin unreachable unreduced_pmax unreduced_pmin unreduced_psum
-    unreduced_reduce_scatter vary_unreduced_cast with_memory_space_constraint
-    global_array_to_host_local_array host_local_array_to_global_array zeros_like""": DEFAULT,
+    reduce_window_sum reduced_vary_cast reduced_vary_cast_p relayout remat_opt reshard
+    rng_bit_generator rng_uniform run_state scaled_dot scaled_matmul scaled_matmul_wrapper schur
+    select_and_gather_add select_and_scatter select_and_scatter_add shape_assertion shard_map
+    sharding_constraint spsolve stage svd symmetric_product threefry2x32 threefry4x32 tie
+    to_edtype todense top_k tridiagonal tridiagonal_solve unpin unreachable unreduced_pmax
+    unreduced_pmin unreduced_psum unreduced_psum_start unreduced_reduce_scatter
+    unreduced_reduce_scatter_start vary_unreduced_cast vary_unreduced_cast_p
+    with_memory_space_constraint zeros_like""": DEFAULT,
 }
 RULES = {name: rule for names, rule in _GROUPS.items() for name in names.split()}
 

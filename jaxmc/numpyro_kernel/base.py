@@ -45,7 +45,7 @@ class PlugIn(MCMCKernel):
             )
         self._model = model
         self._potential_fn = potential_fn
-        self._init_strategy = init_strategy
+        self._init_strategy: Any = init_strategy
         self._in_gibbs = False
         private.mark_initialised(self, False)
 

@@ -312,7 +312,7 @@ def run_chains(
             xp.asarray(ACCEPTANCES)[old.aim],
             (max(request.budget, 0) or np.inf) - old.evaluations,
             (index > 0) | (fitted is not None),
-            restarts=fitted is None,
+            may_restart=fitted is None,
         )
         spent = old.evaluations + warm.evaluations
         abandoned = xp.where(xp.isnan(old.abandoned), warm.abandoned, old.abandoned)

@@ -13,7 +13,7 @@ from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.centring import Centring
 from jaxmc.frontend.sites import Values
 from jaxmc.kernels.metric import Metric
-from jaxmc.kernels.moves import Leapfrog
+from jaxmc.kernels.moves import Leapfrog, Supplied
 from jaxmc.kernels.transition import Chains, Kernel
 from jaxmc.model.target import Target
 from jaxmc.proposals.student import StudentMixture
@@ -70,7 +70,6 @@ def values_of(kernel: Kernel, chains: Chains) -> Values:
 
 
 def _say_if(abandoned: Array) -> None:
-
     if abandoned:
         warn(verdicts.MESSAGES[Problem.UNWEIGHED])
 
@@ -99,10 +98,12 @@ def warmed_up(
             steps,
             ACCEPTANCE,
             shared=fitted is not None,
-            restarts=fitted is None,
+            may_restart=fitted is None,
         )
 
     # These chains will get no verdict, so a region that they have left is spoken of now.
+    if fitted is not None or isinstance(kernel.move, Supplied):  # none is ever restarted
+        return warm.kernel, warm.chains
     if is_traced(warm):
         jax.debug.callback(_say_if, jnp.isfinite(warm.abandoned[0]).any())
     elif (left := np.isfinite(warm.abandoned[0])).any():

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from jaxmc.adapt import lockstep
 from jaxmc.checks import chains as diagnostics
@@ -36,7 +36,7 @@ SIGMAS = 5  # standard errors that are added to a region's evidence before it is
 MOST_OVERLAP = 0.05  # of the draws of two groups, if they are to count as separate
 SAME = 0.35  # in standard deviations; two runs in one region differ by a third of this
 UNDERESTIMATE = 2  # the most by which a run's standard deviations are taken to fall short
-REFITS = 2
+REFITS = 2  # of a region's normal, before the bridge fits it once more
 SHARP = 0.03  # the error of a region's log evidence at which no more is spent on it
 APART_OR_STUCK = Problem.UNMIXED | Problem.STUCK | Problem.SLOW_MIXING
 
@@ -125,7 +125,11 @@ class Region:
 
 def _overlap(first: np.ndarray, second: np.ndarray) -> float:
     """The share of draws that the best cut puts on the wrong side, summed over the two groups."""
-    return 1 - stats.ks_2samp(first.ravel(), second.ravel(), method="asymp").statistic
+    cuts = np.concatenate([first, second], axis=None)
+    below = (
+        np.searchsorted(np.sort(each, None), cuts, "right") / each.size for each in (first, second)
+    )
+    return 1 - np.abs(np.subtract(*below)).max()
 
 
 def _halves(region: Region) -> list[np.ndarray]:
@@ -136,9 +140,8 @@ def _halves(region: Region) -> list[np.ndarray]:
     features = region.features
     unit = features.std(axis=1).mean(axis=1) + 0.01 * features.std(axis=(1, 2)) + 1e-30
     means = features.mean(axis=1) / unit[:, None]
-    direction = np.linalg.svd(means - means.mean(axis=1, keepdims=True), full_matrices=False)[0][
-        :, 0
-    ]
+    means -= means.mean(axis=1, keepdims=True)
+    direction = np.linalg.svd(means, full_matrices=False).U[:, 0]
     along = np.tensordot(direction / unit, features, 1)
     ordered = np.sort(along.mean(axis=0))
     lower = along.mean(axis=0) <= ordered[np.argmax(np.diff(ordered, append=ordered[-1]))]
