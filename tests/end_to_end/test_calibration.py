@@ -50,7 +50,7 @@ def figures(result):
     ("sampler", "options"),
     [
         pytest.param(jaxmc.importance, {"proposal": dist.Gamma(4.0, 0.7)}, marks=pytest.mark.study),
-        (jaxmc.sir, {"proposal": dist.Exponential(0.1)}),
+        pytest.param(jaxmc.sir, {"proposal": dist.Exponential(0.1)}, marks=pytest.mark.study),
         (jaxmc.sir, {}),
         pytest.param(jaxmc.rejection, {}, marks=pytest.mark.study),
         pytest.param(jaxmc.metropolis, {"num_chains": 4}, marks=pytest.mark.study),

@@ -52,7 +52,7 @@ def mixture(y, size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [2, 4])
+@pytest.mark.parametrize("size", [2, pytest.param(4, marks=pytest.mark.study)])
 def test_every_labelling_of_a_mixture(size):
     y = np.random.default_rng(0).normal(np.repeat(6 * np.arange(size) - 3 * size, 15))
     result = jaxmc.sample(key(), jaxmc.from_numpyro(mixture, y, size))

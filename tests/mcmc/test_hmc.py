@@ -205,7 +205,7 @@ def test_logistic_regression(size):
     assert_all_moments(result.samples["beta"] @ rotation.T, mean, sd, result)
 
 
-@pytest.mark.parametrize("written", ["whole", "in a scan"])
+@pytest.mark.parametrize("written", ["whole", pytest.param("in a scan", marks=pytest.mark.study)])
 @pytest.mark.slow
 def test_a_random_walk_of_a_thousand_steps(written):
     def walk(y):
