@@ -161,7 +161,6 @@ class _Escalation:
         if result.ess < self.num_samples / 2:  # the weights are too vague
             kernel, request = _for_chains(self.target, SHARPER * self.num_samples, *options)
             longer = [each.continued(kernel, request) for each in found]
-
             if all(each.is_weighed and not regions.has_abandoned(each.outcome) for each in longer):
                 result, weights = regions.mixed(own, longer, self.num_samples)
         self.record(f"hmc in each of {len(found)} modes, with weights {weights}", result)

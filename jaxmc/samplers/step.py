@@ -32,8 +32,9 @@ class MetropolisInfo(NamedTuple):
 
 
 def metropolis_init(target: Target, position: PyTree) -> MetropolisState:
-    """The state from which `metropolis_step` starts. Call it again whenever the target's data
-    change.
+    """The state from which `metropolis_step` starts.
+
+    Call it again whenever the target's data change.
 
     Raises:
         ValueError: If `position` has the wrong structure, or no finite density.
@@ -89,10 +90,10 @@ def _require_state(state: Any, kind: type, maker: str) -> None:
 def metropolis_step(
     key: jax.Array, state: MetropolisState, target: Target, proposal: Any
 ) -> tuple[MetropolisState, MetropolisInfo]:
-    """One pure step: accept x′ ~ q(· | x) with probability min(1, p(x′) q(x | x′) / (p(x) q(x′ |
-    x))).
+    """One pure Metropolis–Hastings step.
 
-    Nothing is adapted or diagnosed. A NaN density is rejected.
+    It accepts x′ ~ q(· | x) with probability min(1, p(x′) q(x | x′) / (p(x) q(x′ | x))). Nothing is
+    adapted or diagnosed. A NaN density is rejected.
 
     Args:
         key: A PRNG key.
@@ -148,8 +149,9 @@ class HMCInfo(NamedTuple):
 
 
 def hmc_init(target: Target, position: PyTree, *, tuning: Any = None) -> HMCState:
-    """The state from which `hmc_warm_up` or `hmc_step` starts. Call it again whenever the target's
-    data change, as they do inside a Gibbs sampler.
+    """The state from which `hmc_warm_up` or `hmc_step` starts.
+
+    Call it again whenever the target's data change, as they do inside a Gibbs sampler.
 
     Args:
         target: What to sample.
