@@ -57,8 +57,8 @@ def hmc(
 
     A run that diverges is repeated with smaller steps, and one that has not mixed goes on with more
     thinning, within a budget. The result is unreliable, with a warning that names the site, if the
-    chains still diverge, stick or disagree, or `ess` is below 400. `log_evidence` comes from bridge
-    sampling, and has a `reliable` of its own.
+    chains still diverge, stick or disagree, or the whole run's ESS is below 400. `log_evidence`
+    comes from bridge sampling, and has a `reliable` of its own.
 
     Args:
         key: A PRNG key.

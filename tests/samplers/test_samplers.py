@@ -288,8 +288,7 @@ def test_mistakes_with_transformations():
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_a_single_draw(sampler):
     result = whatever_comes(sampler, key(), conjugate(), 1)
-    assert (
-        result.reliable == (sampler not in (hmc, jaxmc.metropolis))
-        and abs(rows(result) - 1).max() < 4
-    )
+    # Only `metropolis` runs no longer than it is asked to, and so has too little to judge.
+    assert result.reliable == (sampler is not jaxmc.metropolis)
+    assert abs(rows(result) - 1).max() < 4
     assert "mu" in str(result) and result.to_arviz().posterior["mu"].size == len(rows(result))
