@@ -124,9 +124,8 @@ class _Escalation:
         kernel, request = _for_chains(
             self.target, self.num_samples, self.budget, self.batch_size, False
         )
-        self.first = run_chains(
-            streams.fork(self.stream, "chains"), self.target, kernel, fitted, request
-        )
+        own = streams.fork(self.stream, "chains")
+        self.first = regions.forget_visited(run_chains(own, self.target, kernel, fitted, request))
         result = self.first.result
         if regions.is_relabelled(self.first):
             result = regions.with_problem(result, Problem.RELABELLED)

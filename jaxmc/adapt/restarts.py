@@ -26,7 +26,7 @@ def stragglers(window: Window) -> Array:
     widths = deviation if steepness is None else xp.fmin(1 / steepness, 100 * deviation)
     levels = window.levels
     masses = levels + xp.sum(xp.log(xp.clip(widths, 1e-20, 1e20)), axis=0)
-    margin = margin_for(len(widths))
+    margin = margin_for(len(window.points))
     best = xp.argsort(-levels)[min(2, len(levels) - 1) // 2]  # one chain may be on a spike
     return ~((levels > levels[best] - margin) | (masses > masses[best] - margin))
 

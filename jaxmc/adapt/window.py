@@ -78,7 +78,7 @@ def recentre(
     smooth = isinstance(kernel.move, Leapfrog)
     statistics = Statistics(*xp.moveaxis(table, 1, 0))
     levels = drop_nan(xp.mean(statistics.lp[ROWS // 2 :], axis=0))
-    good = levels >= xp.sort(levels)[-1 - (count - 1) // 4] - margin_for(kernel.size)
+    good = levels >= xp.sort(levels)[-1 - (count - 1) // 4] - margin_for(len(chains.position))
     # Gradients say so much that the later draws of a window are enough.
     used = min(ROWS, max(ROWS // 2, -(-METRIC_DRAWS // count))) if smooth else ROWS
     draws = points = side_by_side(rows[-used:])

@@ -51,6 +51,7 @@ class Request(NamedTuple):
     num_warmup: int
     thinning: int = 1
     budget: float = 0  # evaluations; the thinning only grows if there is any
+    may_restart: bool = True  # chains that lag far behind in warm-up
 
 
 class Outcome(NamedTuple):
@@ -312,7 +313,7 @@ def run_chains(
             xp.asarray(ACCEPTANCES)[old.aim],
             (max(request.budget, 0) or np.inf) - old.evaluations,
             (index > 0) | (fitted is not None),
-            may_restart=fitted is None,
+            may_restart=request.may_restart and fitted is None,
         )
         spent = old.evaluations + warm.evaluations
         abandoned = xp.where(xp.isnan(old.abandoned), warm.abandoned, old.abandoned)

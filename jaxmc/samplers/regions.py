@@ -41,13 +41,27 @@ SHARP = 0.03  # the error of a region's log evidence at which no more is spent o
 APART_OR_STUCK = Problem.UNMIXED | Problem.STUCK | Problem.SLOW_MIXING
 
 
+def forget_visited(outcome: Outcome) -> Outcome:
+    """A point was not abandoned if the draws span it, in log density and in every coordinate."""
+    if not has_abandoned(outcome):
+        return outcome
+    points = outcome.abandoned
+    drawn = Region(streams.fixed(), outcome).features
+    own = np.vstack([points, on_host(outcome.result.target.densities(points.T))])
+    own[:-1] = np.where(
+        outcome.kernel.density.layout.per_coordinate("discrete")[:, None], points.round(), points
+    )
+    inside = (drawn.min(axis=(1, 2)) <= own.T) & (drawn.max(axis=(1, 2)) >= own.T)
+    return outcome._replace(abandoned=np.where(inside.all(axis=1), np.nan, points))
+
+
 def _run_from(
     stream: Stream, target: Target, kernel: Kernel, points: Array, request: Request
 ) -> Outcome:
     """Several chains start from each point. If most of them come out, it was no region of its own,
     and the rest were only slow.
     """
-    outcome = run_chains(stream, target, kernel, points, request)
+    outcome = forget_visited(run_chains(stream, target, kernel, points, request))
     start = np.arange(request.criteria.num_chains) % len(points)
     stayed = np.bincount(start, np.isfinite(outcome.abandoned[0])) / np.bincount(start)
     return outcome._replace(abandoned=np.where(stayed[start] >= 0.5, outcome.abandoned, np.nan))
@@ -216,7 +230,10 @@ def survey(
             if len(runs) == MOST_RUNS or sum(each.evaluations for each in runs) > budget:
                 return None
             own = streams.fork(stream, len(runs))
-            runs.append(_run_from(own, first.result.target, kernel, points, request))
+            # Chains that have been left behind twice are given the time that they need.
+            patient = region.outcome is not first and has_abandoned(region.outcome)
+            asked = request._replace(may_restart=not patient)
+            runs.append(_run_from(own, first.result.target, kernel, points, asked))
             waiting.append(Region(streams.fork(own, "bridge"), runs[-1]))
 
     weighty = [region for region in sound if not is_negligible(region)]
@@ -248,6 +265,7 @@ def run_and_audit(
     first = run_chains(stream, target, kernel, origin, request, fitted)
     if is_traced(first):
         return first.result
+    first = forget_visited(first)
     if is_relabelled(first):
         return with_problem(first.result, Problem.RELABELLED)
     if not has_abandoned(first):
