@@ -97,6 +97,7 @@ def test_a_density_that_loses_its_digits_is_right_or_flagged(sampler):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_false_mode_of_both_precisions_is_never_taken_for_the_posterior():
     """Whether the search meets it depends on the key, and the verdict must follow the draws."""
     target = jaxmc.from_log_density(naive_cancer, np.array([-7.0, 6.0]))
