@@ -24,6 +24,7 @@ ROWS = 16  # draws of each chain in a window of warm-up
 MOST_ROWS = 64
 MOST_WALK_ROWS = 2048
 MOST_NUMBERS = 2**17
+MOST_WALK_NUMBERS = 2**20
 # A walk's noise is drawn for this many steps at once, as far as it stays in the cache.
 NOISE_STEPS = 256
 NOISE_NUMBERS = 2**14
@@ -59,8 +60,9 @@ def group_width(plan: Plan, num_chains: int, traced: bool, most: int | None) -> 
 def capacity(kernel: Kernel) -> int:
     """The most rows of one call."""
     row = (kernel.density.layout.size + len(Statistics._fields)) * kernel.width
-    most = MOST_ROWS if isinstance(kernel.move, Leapfrog) else MOST_WALK_ROWS
-    return min(max(MOST_NUMBERS // row, ROWS), most)
+    if isinstance(kernel.move, Leapfrog):
+        return min(max(MOST_NUMBERS // row, ROWS), MOST_ROWS)
+    return min(max(MOST_WALK_NUMBERS // row, ROWS), MOST_WALK_ROWS)
 
 
 def chains_at(kernel: Kernel, positions: Array, log_densities: Array) -> Chains:

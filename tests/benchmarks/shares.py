@@ -57,10 +57,10 @@ def guard_cost():
     """What a first fit waits for the plain density, and that density's work on a spare core."""
     spent = collections.Counter()
 
-    def timing(name, function):
+    def timing(name, function, clock=time.perf_counter):
         def run(*args):
-            seconds, value = clocked(function, *args)
-            spent[name] += seconds
+            begin, value = clock(), function(*args)
+            spent[name] += clock() - begin
             return value
 
         return run
@@ -69,7 +69,7 @@ def guard_cost():
 
     @contextlib.contextmanager
     def waited(work, density):
-        with ahead(timing("beside", work), density) as job:
+        with ahead(timing("beside", work, time.thread_time), density) as job:
             yield job
             timing("waited", job.result)()
 
