@@ -14,9 +14,8 @@ from jaxmc.runtime.pytrees import Array, float_type
 
 APART = 1.1  # the R-hat beyond which a longer warm-up is tried before longer chains
 SHORT_CHAIN = 16  # draws; a shorter chain cannot show whether it is stuck
-LEAST_JUDGED = (
-    4_000  # draws in all, as in the four chains of 1,000 for which R-hat's limits are meant
-)
+# Draws in all, as in the four chains of 1,000 for which R-hat's limits are meant.
+LEAST_JUDGED = 4_000
 
 
 class Criteria(NamedTuple):

@@ -1,6 +1,6 @@
 """Compiling on spare cores, by dummy calls, what a first fit will soon need.
 
-It saves about a fifth of that fit.
+It saves about an eighth of that fit.
 """
 
 import contextlib

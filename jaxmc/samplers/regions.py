@@ -41,16 +41,20 @@ SHARP = 0.03  # the error of a region's log evidence at which no more is spent o
 APART_OR_STUCK = Problem.UNMIXED | Problem.STUCK | Problem.SLOW_MIXING
 
 
+def _features(target: Target, points: Array, log_densities: Array) -> np.ndarray:
+    """A column a point: its coordinates, with the discrete ones rounded, and its log density."""
+    values = np.where(target.layout.per_coordinate("discrete")[:, None], points.round(), points)
+    return np.concatenate([values, log_densities.reshape(1, -1)], dtype=float)
+
+
 def forget_visited(outcome: Outcome) -> Outcome:
     """A point was not abandoned if the draws span it, in log density and in every coordinate."""
     if not has_abandoned(outcome):
         return outcome
     points = outcome.abandoned
     drawn = Region(streams.fixed(), outcome).features
-    own = np.vstack([points, on_host(outcome.result.target.densities(points.T))])
-    own[:-1] = np.where(
-        outcome.kernel.density.layout.per_coordinate("discrete")[:, None], points.round(), points
-    )
+    target = outcome.result.target
+    own = _features(target, points, on_host(target.densities(points.T)))
     inside = (drawn.min(axis=(1, 2)) <= own.T) & (drawn.max(axis=(1, 2)) >= own.T)
     return outcome._replace(abandoned=np.where(inside.all(axis=1), np.nan, points))
 
@@ -83,10 +87,7 @@ class Region:
         if kernel.density.centring is not None:
             points = lockstep.evaluate(lockstep.PLACE, kernel, points).point
             log_densities = on_host(self.outcome.result.target.densities(points.T))
-        points = np.where(
-            kernel.density.layout.per_coordinate("discrete")[:, None], points.round(), points
-        )
-        joined = np.concatenate([points, log_densities.reshape(1, -1)], dtype=float)
+        joined = _features(self.outcome.result.target, points, log_densities)
         return np.nan_to_num(joined, posinf=0, neginf=0).reshape(-1, len(rows), rows.shape[-1])
 
     @property
