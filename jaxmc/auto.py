@@ -8,10 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.adapt import lockstep
-from jaxmc.checks.mixing import Criteria
 from jaxmc.checks.verdicts import Problem
-from jaxmc.kernels.transition import Kernel
 from jaxmc.model import precision, requests
 from jaxmc.model.target import Target
 from jaxmc.proposals.fitting import POOR_EFFICIENCY, Fit
@@ -21,12 +18,11 @@ from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.pytrees import is_traced
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import common, hmc, regions, rejuvenation, setup, smc
-from jaxmc.samplers.chains import Outcome, Request, run_chains
+from jaxmc.samplers import common, hmc, regions, rejuvenation, smc
+from jaxmc.samplers.chains import Outcome, run_chains
 from jaxmc.samplers.setup import num_starting_modes
 from jaxmc.samplers.sir import MAX_ROUNDS, default_round, resample_in_rounds
 
-LEAST_ROWS = 60  # of each chain, for R-hat to mean something however few draws are wanted
 LEAST_MOVES = 20  # a particle, below which tempering is not worth starting
 LEAST_FOR_CHAINS = 200_000  # evaluations, about those of a warm-up
 # No other sampler can mend these, but more digits may.
@@ -49,16 +45,6 @@ def _resample(stream: Stream, target: Target, fitted: Fit, num_samples: int, bud
     return resample_in_rounds(
         stream, target, fitted.mixture, fitted.mixture, None, num_samples, size, rounds
     )
-
-
-def _for_chains(
-    target: Target, num_samples: int, budget: int, batch_size: int | None, traced: bool
-) -> tuple[Kernel, Request]:
-    count = lockstep.default_chains(target.plan)
-    kernel = setup.hamiltonian(target, count, traced, batch_size)
-    rows = max(-(-num_samples // count), LEAST_ROWS)
-    criteria = Criteria(count, rows, least_ess=rows * count / 2)
-    return kernel, Request("hmc", criteria, num_samples, hmc.default_warmup(kernel), budget=budget)
 
 
 class _Escalation:
@@ -121,17 +107,12 @@ class _Escalation:
 
     def chains(self) -> tuple[Draws, Any]:
         fitted = self.fitted.mixture if self.tried else None  # to start in every mode that it has
-        kernel, request = _for_chains(
+        kernel, request = hmc.for_sample(
             self.target, self.num_samples, self.budget, self.batch_size, False
         )
         own = streams.fork(self.stream, "chains")
         self.first = regions.forget_visited(run_chains(own, self.target, kernel, fitted, request))
-        result = self.first.result
-        if regions.is_relabelled(self.first):
-            result = regions.with_problem(result, Problem.RELABELLED)
-        elif regions.has_abandoned(self.first):
-            result = regions.with_problem(result, Problem.UNWEIGHED)
-        return result, self.first.evaluations
+        return regions.with_findings(self.first), self.first.evaluations
 
     def modes(self) -> None:
         """Run the chains of each region on their own, and weigh the regions by their evidence."""
@@ -147,7 +128,7 @@ class _Escalation:
             return
         # Chains in separate modes take long trajectories, and so may have left nothing over.
         options = self.whole_budget // RUNS_PER_BUDGET, self.batch_size, False
-        kernel, request = _for_chains(self.target, self.num_samples, *options)
+        kernel, request = hmc.for_sample(self.target, self.num_samples, *options)
         found = regions.survey(self.stream, self.first, kernel, request, self.whole_budget)
         if not found or (len(found) > 1 and not all(each.is_weighed for each in found)):
             self.attempts.append("hmc in each mode: they could not be told apart and weighed")
@@ -158,7 +139,7 @@ class _Escalation:
         own = streams.fork(self.stream, "mixing")
         result, weights = regions.mixed(own, found, self.num_samples)
         if result.ess < self.num_samples / 2:  # the weights are too vague
-            kernel, request = _for_chains(self.target, SHARPER * self.num_samples, *options)
+            kernel, request = hmc.for_sample(self.target, SHARPER * self.num_samples, *options)
             longer = [each.continued(kernel, request) for each in found]
             if all(each.is_weighed and not regions.has_abandoned(each.outcome) for each in longer):
                 result, weights = regions.mixed(own, longer, self.num_samples)
@@ -304,7 +285,7 @@ def sample(
         if not is_traced(stream, target):
             return _direct(stream, target, num_samples, budget, batch_size)
         if common.suits_chains(target):
-            kernel, request = _for_chains(target, num_samples, budget, batch_size, True)
+            kernel, request = hmc.for_sample(target, num_samples, budget, batch_size, True)
             return deliver(
                 run_chains(streams.fork(stream, "chains"), target, kernel, None, request).result
             )

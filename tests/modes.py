@@ -82,6 +82,5 @@ if __name__ == "__main__":
             mixture = generate(seed, num_modes)
             found, result = outcome(mixture, seed)
             outcomes.append(found)
-            if found != "right":
-                print(seed, mixture.means[0].size, found, result.attempts, flush=True)
+            print(seed, mixture.means[0].size, found, result.attempts, flush=True)
         print(label, dict(collections.Counter(outcomes)), flush=True)

@@ -31,6 +31,7 @@ NOISE_NUMBERS = 2**14
 # Chains a core. Fewer leave vector registers idle, and each one more must be warmed up.
 CPU_GROUP = 20
 GPU_GROUP = 200
+LONE_CHAINS = 2  # that run one after another in a call from Python
 # A model with arrays of about a thousand or more has a small block. Its time goes on arithmetic,
 # which is up to twice as quick if a row of chains fills exactly two 512-bit registers.
 ROW_BYTES = 128
@@ -136,7 +137,8 @@ def advance(
     counts = xp.asarray([first, num_rows, thinning], np.int32)
     adaptation = Adaptation(*(xp.asarray(each, chains.position.dtype) for each in adaptation))
     function = Partial(_rows, stream, kernel, adaptation, counts)
-    return map_groups(function, chains, kernel.width, kernel.density.plan)
+    piece = LONE_CHAINS if kernel.width == 1 else 1
+    return map_groups(function, chains, kernel.width, kernel.density.plan, piece)
 
 
 def _ignoring_index(method: Any, density: Density, _: Integer, positions: Array) -> PyTree:
@@ -156,7 +158,7 @@ def evaluate(method: Partial, kernel: Kernel, positions: Array) -> Any:
     """One of the methods above, for any number of columns."""
     density = kernel.density
     rows = capacity(kernel) if method is DRAWS else ROWS // 2  # it is given whole runs
-    width = max(kernel.width, min(kernel.width * rows, density.plan.block))
+    width = max(kernel.width, min(max(kernel.width, ROWS) * rows, density.plan.block))
     return map_groups(Partial(_ignoring_index, method, density), positions, width, density.plan)
 
 

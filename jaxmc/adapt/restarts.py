@@ -6,7 +6,7 @@ weigh that region or say that it was seen.
 
 import jax
 
-from jaxmc.adapt.window import Window, margin_for, spread_for
+from jaxmc.adapt.window import FAR_BELOW, Window, spread_for
 from jaxmc.kernels.transition import Chains
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.pytrees import Array
@@ -26,7 +26,8 @@ def stragglers(window: Window) -> Array:
     widths = deviation if steepness is None else xp.fmin(1 / steepness, 100 * deviation)
     levels = window.levels
     masses = levels + xp.sum(xp.log(xp.clip(widths, 1e-20, 1e20)), axis=0)
-    margin = margin_for(len(window.points))
+    # The highest and the lowest of many sound chains lie up to six standard deviations apart.
+    margin = FAR_BELOW + 6 * spread_for(len(window.points))
     best = xp.argsort(-levels)[min(2, len(levels) - 1) // 2]  # one chain may be on a spike
     return ~((levels > levels[best] - margin) | (masses > masses[best] - margin))
 

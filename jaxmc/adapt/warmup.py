@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.adapt import lockstep, metric, restarts, trajectory
+from jaxmc.adapt import lockstep, metric, restarts, selection, trajectory
 from jaxmc.adapt.lockstep import ROWS
 from jaxmc.adapt.step_size import Adaptation, first_log_step
 from jaxmc.adapt.window import Window, recentre, rises_of
@@ -32,6 +32,7 @@ class Warm(Record):
     # For each chain, a point at which it had settled when it was restarted, or NaN.
     abandoned: Array
     resting_levels: Array  # each chain's log density when it was last seen in equilibrium, or NaN
+    centres: Array  # of the last window; see `selection.centres`
     passed: Array  # windows that count towards the end
     shared: Array  # windows that the chains have run with one metric
     evaluations: Array
@@ -173,23 +174,33 @@ def warm_up(
         )
         spent = old.evaluations + old.kernel.cost * count * ROWS * thinning
         new = old._replace(chains=ran, evaluations=spent)
-        ended = new._replace(chains=_shared_steps(ran, xp.ones(count, bool)), done=xp.asarray(True))
+
+        def ended() -> Warm:
+            return new._replace(
+                chains=_shared_steps(ran, xp.ones(count, bool)),
+                centres=selection.centres(rows, table, kernel.density.layout),
+                done=xp.asarray(True),
+            )
+
         if xp is np and last:
-            return cast_like(ended, old)
+            return cast_like(ended(), old)
         if fixed:
-            new = new._replace(passed=old.passed + 1)
+            learnt = new._replace(passed=old.passed + 1)
         else:
             together = late | (2 * old.passed >= final - 2)
-            new = _learn(new, rows[:ROWS], table[:ROWS], thinning, together, may_restart)
+            learnt = _learn(new, rows[:ROWS], table[:ROWS], thinning, together, may_restart)
         # Windows that are repeated must leave room for the rest.
-        passed = xp.where(spent > budget, final, xp.maximum(new.passed, index + 1 - MOST_REPEATS))
-        return cast_like(select(last, ended, new._replace(passed=passed)), old)
+        passed = xp.where(
+            spent > budget, final, xp.maximum(learnt.passed, index + 1 - MOST_REPEATS)
+        )
+        return cast_like(select(last, ended(), learnt._replace(passed=passed)), old)
 
     start = Warm(
         kernel=kernel,
         chains=chains,
         abandoned=xp.full_like(chains.position, np.nan),
         resting_levels=xp.full_like(chains.log_density, np.nan),
+        centres=xp.zeros((size + 1, count), chains.position.dtype),
         passed=xp.zeros((), np.int32),
         shared=xp.asarray(shared, np.int32),
         evaluations=xp.zeros((), chains.position.dtype),

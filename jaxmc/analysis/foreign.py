@@ -48,7 +48,7 @@ def _report(target: Target, latents: Values, diverging: np.ndarray | None, count
     size = len(next(iter(latents.values())))
     criteria = Criteria(count, size // count, min(4 * verdicts.LEAST_ESS, size / 4))
     marks = np.zeros(size) if diverging is None else diverging
-    report = mixing_report(target.layout, series, marks.astype(target.program.dtype), criteria)
+    report = mixing_report(target.program, series, marks.astype(target.program.dtype), criteria)
     total = None if diverging is None else np.int32(diverging.sum())
     return report.adding({Problem.DIVERGENT: marks.mean() > MOST_DIVERGENT}, num_divergences=total)
 

@@ -4,6 +4,7 @@ A *series* holds the draws of one scalar along its last axis, with the chains in
 and ArviZ's versions of these functions cannot be traced.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxmc.runtime.pytrees import Array
 
 SHORTEST_CHAIN = 4  # each half needs two draws for a variance
 FIRST_LAGS = 16  # which settle most series at a fifth of the cost of a Fourier transform
+SUPERCHAINS = 4
 TAIL = 0.05  # the tail ESS is that of the 5% and 95% quantiles
 BLOCK_NUMBERS = 2**17  # draws × scalars examined at once, to stay in the cache
 LEAST_THINNED = 2**16  # draws; more would sharpen the figures by under 1%, at a cost in sorting
@@ -63,9 +65,13 @@ def _geyer(covariances: Array, within: Array, pooled: Array) -> tuple[Array, Arr
     """The sum of the initial monotone sequence, and whether that has come to its end."""
     xp = namespace(covariances)
     correlations = 1 - (within[..., None] - covariances) / pooled[..., None]
-    pairs = correlations[..., 0:-1:2] + correlations[..., 1::2]
+    correlations = xp.where(np.arange(correlations.shape[-1]) == 0, 1, correlations)
+    even = correlations[..., 0:-1:2]
+    pairs = even + correlations[..., 1::2]
     pairs = np.minimum.accumulate(pairs, -1) if xp is np else jax.lax.cummin(pairs, pairs.ndim - 1)
-    time = xp.maximum(2 * xp.sum(xp.maximum(pairs, 0), axis=-1) - 1, 1)
+    # As in Stan and ArviZ, the first term of the pair that ends the sequence counts half.
+    is_end = xp.cumsum(pairs <= 0, axis=-1) == 1
+    time = xp.sum(2 * xp.maximum(pairs, 0) + is_end * xp.maximum(even, 0), axis=-1) - 1
     return xp.where(pooled > 0, time, 1), ~(pairs[..., -1] > 0)
 
 
@@ -94,37 +100,62 @@ def _time(deviations: Array, within: Array, pooled: Array) -> Array:
     return time
 
 
-def autocorrelation_time(series: Array, num_chains: int) -> Array:
-    """Draws per effective draw, by Geyer's initial monotone sequence. It is never below one."""
+def autocorrelation_time(series: Array, num_chains: int, least: float = 1) -> Array:
+    """Draws per effective draw, by Geyer's initial monotone sequence."""
+    xp = namespace(series)
     if series.shape[-1] < SHORTEST_CHAIN * num_chains:
-        return namespace(series).full(
-            series.shape[:-1], series.shape[-1] / num_chains, series.dtype
-        )
-    return _time(*_moments(series, num_chains))
+        return xp.full(series.shape[:-1], series.shape[-1] / num_chains, series.dtype)
+    return xp.maximum(_time(*_moments(series, num_chains)), least)
+
+
+def nested_r_hat(series: Array, num_chains: int) -> Array:
+    """Of split chains, in superchains by their number modulo four (Margossian et al., 2024)."""
+    xp = namespace(series)
+    means = _halves(series, num_chains).mean(axis=-2)
+    means = means.reshape(*means.shape[:-2], -1, SUPERCHAINS)
+    within = _moments(series, num_chains)[1] + xp.var(means, axis=-2, ddof=1).mean(axis=-1)
+    return _ratio(within + xp.var(means.mean(axis=-2), axis=-1, ddof=1), within)
+
+
+def has_superchains(num_chains: int) -> bool:
+    return num_chains > 2 * SUPERCHAINS and num_chains % SUPERCHAINS == 0
 
 
 @memoised
 def _normal_scores(size: int) -> np.ndarray:
-    return special.ndtri((np.arange(size) + 5 / 8) / (size + 1 / 4)).astype(np.float32)
+    """For each whole and half rank."""
+    ranks = np.arange(2 * size - 1) / 2
+    return special.ndtri((ranks + 5 / 8) / (size + 1 / 4)).astype(np.float32)
 
 
-def _ranks(series: Array) -> Array:
-    """Of float32 rows. Sorting values with their places packed behind them is three times as quick
-    as NumPy's `argsort`.
+def _ranks(series: Array) -> tuple[Array, Array]:
+    """Twice the ranks of float32 rows, with ties sharing their mean; and the sorted rows.
+
+    Sorting values with their places packed behind them is three times as quick as `argsort`.
     """
     if namespace(series) is not np:
-        return jnp.argsort(jnp.argsort(series, axis=-1), axis=-1)
-    bits = series.view(np.int32)
-    places = np.arange(series.shape[-1])
+        ordered: Array = jnp.sort(series, axis=-1)
+        low, high = (
+            jax.vmap(functools.partial(jnp.searchsorted, side=side))(ordered, series)
+            for side in ("left", "right")
+        )
+        return low + high - 1, ordered
+    bits = (series + np.float32(0)).view(np.int32)  # which has no negative zero
+    size = series.shape[-1]
     keys = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64)  # in the order of the floats
     keys <<= 32
-    keys |= places
+    keys |= np.arange(size)
     keys.sort()
     keys &= 0xFFFFFFFF
-    ranks = np.empty_like(keys)
-    for row, order in zip(ranks, keys, strict=True):
-        row[order] = places
-    return ranks
+    keys += size * np.arange(len(series))[:, None]
+    ordered = series.take(keys)
+    is_new = np.ones(series.shape, bool)
+    is_new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    first = np.flatnonzero(is_new)
+    counts = np.diff(first, append=is_new.size)
+    ranks = np.empty(series.size, np.intp)
+    ranks[keys.ravel()] = np.repeat(2 * first + counts - 1, counts)
+    return ranks.reshape(series.shape) - 2 * size * np.arange(len(series))[:, None], ordered
 
 
 class Mixing(NamedTuple):
@@ -134,10 +165,12 @@ class Mixing(NamedTuple):
     bulk_ess: Array
     tail_ess: Array
     r_hat: Array  # the worse of those for the ranks of the draws and of |draw − median|
+    nested_r_hat: Array  # likewise, or the same if there are no superchains
+    offset: Array  # the largest mean normal score of one chain
     pull: Array  # how far from the centre it lay when the chains diverged
 
 
-def _examine(series: Array, marks: Array, num_chains: int, discrete: bool) -> Mixing:
+def _examine(series: Array, marks: Array, num_chains: int) -> Mixing:
     xp = namespace(series, marks)
     size = series.shape[-1]
     shifted = series - series[:, :1]
@@ -145,28 +178,27 @@ def _examine(series: Array, marks: Array, num_chains: int, discrete: bool) -> Mi
     varies = unit > 4 * np.finfo(series.dtype).eps * xp.abs(series[:, :1])
     plain = xp.asarray(shifted * xp.where(varies, 1 / unit, 0), np.float32)
 
-    def ess(each: Array) -> Array:
-        return xp.where(varies[:, 0], size / autocorrelation_time(each, num_chains), size)
+    def ess(each: Array, least: float = 1 / np.log10(max(size, 10))) -> Array:
+        return xp.where(varies[:, 0], size / autocorrelation_time(each, num_chains, least), size)
 
-    def agreement(each: Array) -> Array:
-        return xp.where(
-            varies[:, 0] | (size < SHORTEST_CHAIN * num_chains), r_hat(each, num_chains), 1
-        )
-
-    of_mean = xp.where(xp.isnan(unit[:, 0]), 0, ess(plain))
-    if discrete:  # most draws are tied, so ranks would add nothing but noise
-        return Mixing(of_mean, of_mean, of_mean, agreement(plain), 0 * of_mean)
-    ranks = _ranks(plain)
-    median = xp.sum(plain * (ranks == size // 2), axis=-1, keepdims=True)
-    both = ranks, _ranks(xp.abs(plain - median))
+    ranks, ordered = _ranks(plain)
+    median = (ordered[:, size // 2, None] + ordered[:, (size - 1) // 2, None]) / 2
+    both = ranks, _ranks(xp.abs(plain - median))[0]
     scores, folded = (xp.take(_normal_scores(size), each, mode="clip") for each in both)
-    tails = [
-        ess((beyond).astype(np.float32))
-        for beyond in (ranks < TAIL * size, ranks >= (1 - TAIL) * size)
-    ]
-    worst = xp.maximum(agreement(scores), agreement(folded))
+    quantiles = (ordered[:, int(share * (size - 1)), None] for share in (TAIL, 1 - TAIL))
+    tails = [ess((plain > each).astype(np.float32)) for each in quantiles]
+    worst = nested = xp.maximum(r_hat(scores, num_chains), r_hat(folded, num_chains))
+    if has_superchains(num_chains) and size >= SHORTEST_CHAIN * num_chains:
+        nested = xp.maximum(nested_r_hat(scores, num_chains), nested_r_hat(folded, num_chains))
+    by_chain = scores[:, : size - size % num_chains].reshape(len(scores), -1, num_chains)
     return Mixing(
-        of_mean, ess(scores), xp.minimum(*tails), worst, xp.abs(scores @ marks) * varies[:, 0]
+        ess=xp.where(xp.isnan(unit[:, 0]), 0, ess(plain, 1)),
+        bulk_ess=ess(scores),
+        tail_ess=xp.minimum(*tails),
+        r_hat=worst,
+        nested_r_hat=nested,
+        offset=xp.abs(by_chain.mean(axis=1)).max(axis=1),
+        pull=xp.abs(scores @ marks),
     )
 
 
@@ -194,20 +226,20 @@ def _thinned(series: Array, num_chains: int, step: int) -> Array:
     return rows[..., ::step, :].reshape(*series.shape[:-1], -1)
 
 
-def examine(series: Array, marks: Array, num_chains: int, discrete: bool) -> Mixing:
+def examine(series: Array, marks: Array, num_chains: int) -> Mixing:
     """`series` has a row for each scalar, and `marks` is 1 at divergent transitions.
 
     On the host, very long and slow chains are thinned first. That can only understate an ESS.
     """
     if namespace(series, marks) is not np:
-        return _examine(series, marks, num_chains, discrete)
+        return _examine(series, marks, num_chains)
     if (step := _thinning(series, num_chains)) > 1:
         series = _thinned(series, num_chains, step)
         marks = _thinned(marks, num_chains, step)
     rows = max(1, BLOCK_NUMBERS // series.shape[-1])
     rows = min(rows, max(-(-len(series) // 2), 4))
     parts = on_cores(
-        lambda start: _examine(series[start : start + rows], marks, num_chains, discrete),
+        lambda start: _examine(series[start : start + rows], marks, num_chains),
         range(0, len(series), rows),
     )
     return Mixing(*map(np.concatenate, zip(*parts, strict=True)))

@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmc.checks import chains as diagnostics
 from jaxmc.checks import verdicts
 from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
-from jaxmc.frontend.sites import Layout, Values
+from jaxmc.frontend.sites import Values
+from jaxmc.model.program import Program
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.pytrees import Array, float_type
 
@@ -18,48 +20,65 @@ SHORT_CHAIN = 16  # draws; a shorter chain cannot show whether it is stuck
 LEAST_JUDGED = 4_000
 
 
+# A mean normal score. A chain that lies to one side of 16 or more others has at least about this,
+# but one in 64 raises R-hat by less than short chains do by chance.
+STRAYED = 1.9
+USUAL_R_HAT = 1.01  # these two are the limits of Vehtari et al. (2021), and of ArviZ
+USUAL_ESS = 100  # for each chain
+
+
 class Criteria(NamedTuple):
     """What a run of chains is held to."""
 
     num_chains: int
     num_rows: int  # draws kept from each chain
     least_ess: float
+    usual: bool = False  # whether the chains are long enough for the usual limits
 
     @property
     def most_r_hat(self) -> float:
         """Chains that have mixed still differ by chance, and the more the shorter they are."""
+        if self.usual:
+            return USUAL_R_HAT
         return max(verdicts.most_r_hat(self.num_chains), min(1 + 6 / self.num_rows, APART))
 
+    @property
+    def least_tail_ess(self) -> float:
+        return max(self.least_ess / 4, self.usual * USUAL_ESS * self.num_chains)
 
-def mixing_report(layout: Layout, latents: Values, marks: Array, criteria: Criteria) -> Report:
+
+def mixing_report(program: Program, values: Values, marks: Array, criteria: Criteria) -> Report:
     """R-hat and the ESS, from each site's draws along its last axis."""
-    least_ess = criteria.least_ess
-    xp = namespace(latents, marks)
-    figures = []
-    sites = []
-    for discrete in (False, True):
-        chosen = [(n, site) for n, site in enumerate(layout.sites) if site.discrete == discrete]
-        rows = [latents[site.name].reshape(-1, len(marks)) for _, site in chosen]
-        sites += [np.full(len(each), n) for (n, _), each in zip(chosen, rows, strict=True)]
-        if sum(map(len, rows)):
-            series = xp.concatenate(rows, dtype=marks.dtype)
-            figures.append(diagnostics.examine(series, marks, criteria.num_chains, discrete))
-    joined = (xp.concatenate(parts, dtype=float_type()) for parts in zip(*figures, strict=True))
-    mixing = diagnostics.Mixing(*joined)
+    xp = namespace(values, marks)
+    num_latent = len(program.layout.sites)
+    rows, sites = [], []
+    for index, name in enumerate(verdicts.judged_sites(program)):
+        for leaf in jax.tree.leaves(values.get(name)):
+            series = leaf.reshape(-1, len(marks)).astype(marks.dtype)
+            if index >= num_latent:  # a NaN there says nothing of the chains
+                series = xp.where(xp.isfinite(series).all(axis=1, keepdims=True), series, 0)
+            rows.append(series)
+            sites.append(np.full(len(series), index))
+    mixing = diagnostics.examine(xp.concatenate(rows), marks, criteria.num_chains)
+    mixing = diagnostics.Mixing(*(xp.asarray(each, float_type()) for each in mixing))
     site_of = xp.asarray(np.concatenate(sites))
-    ess = xp.min(xp.minimum(mixing.ess, mixing.bulk_ess))
-    tail_ess = xp.min(mixing.tail_ess)
+    latent = site_of < num_latent
+    sizes = xp.where(latent, xp.minimum(mixing.ess, mixing.bulk_ess), np.inf)
+    tail_sizes = xp.minimum(mixing.tail_ess, mixing.bulk_ess)
+    slow = ~(xp.min(sizes) >= criteria.least_ess)
     r_hat = xp.max(mixing.r_hat)
-    unmixed = ~(r_hat <= criteria.most_r_hat)
-    slow = ~(ess >= least_ess)
-    slowest = xp.argmin(xp.where(slow, xp.minimum(mixing.ess, mixing.bulk_ess), mixing.tail_ess))
-    problems = {Problem.UNMIXED: unmixed, Problem.SLOW_MIXING: slow | ~(tail_ess >= least_ess / 4)}
+    problems = {
+        Problem.UNMIXED: ~(r_hat <= criteria.most_r_hat) | (xp.max(mixing.offset) > STRAYED),
+        Problem.SLOW_MIXING: slow | ~(xp.min(tail_sizes) >= criteria.least_tail_ess),
+    }
+    nested = diagnostics.has_superchains(criteria.num_chains)
     found = Diagnostics(
         r_hat=r_hat,
+        nested_r_hat=xp.max(mixing.nested_r_hat) if nested else None,
         bulk_ess=xp.min(mixing.bulk_ess),
-        tail_ess=tail_ess,
+        tail_ess=xp.min(mixing.tail_ess),
         _unmixed_site=site_of[xp.argmax(mixing.r_hat)],
-        _slow_site=site_of[slowest],
-        _divergent_site=site_of[xp.argmax(mixing.pull)],
+        _slow_site=site_of[xp.argmin(xp.where(slow, sizes, tail_sizes))],
+        _divergent_site=site_of[xp.argmax(mixing.pull * latent)],
     )
-    return Report(ess, Verdict.of(problems), found)
+    return Report(xp.min(sizes), Verdict.of(problems), found)

@@ -5,6 +5,7 @@ import functools
 import itertools
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmc.model.program import Program
@@ -12,6 +13,7 @@ from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.errors import SamplingError, warn
 from jaxmc.runtime.pytrees import Array, Record, Scalar, on_host
 
+MOST_DERIVED = 1_000  # elements of a deterministic site that are judged in any model
 LEAST_ESS = 100  # below it, a mean is off by over a tenth of a standard deviation
 
 
@@ -43,6 +45,8 @@ class Diagnostics(Record, kw_only=True):
         tail_ess: Likewise, of the 5% and 95% quantiles.
         checked_in_float64: False for a fit in float32 that could not be compared with the same
             model in float64, so that only cruder checks of rounding were made.
+        nested_r_hat: For 12, 16, 20 or more chains in fours, the largest nested R-hat. A chain's
+            superchain is its number modulo four.
 
     Examples:
         >>> bool(jaxmc.importance(key, target, 4_000).diagnostics.pareto_k < 0.7)
@@ -70,6 +74,7 @@ class Diagnostics(Record, kw_only=True):
     bulk_ess: Array | None = None
     tail_ess: Array | None = None
     checked_in_float64: Array | None = None
+    nested_r_hat: Array | None = None
     _num_stuck: Array | None = None
     _rounding_offset: Array | None = None  # to be added to any log evidence of this target
     # The sites that messages name, by their numbers.
@@ -334,22 +339,33 @@ def most_r_hat(num_chains: int) -> float:
     return 1 + 0.01 * min(max(num_chains / 4, 1), 2)
 
 
+def judged_sites(program: Program) -> list[str]:
+    """The latent sites, and the deterministic ones that would not cost far more to judge."""
+    latent = [site.name for site in program.layout.sites]
+    most = max(program.layout.size, MOST_DERIVED)
+    outputs = program.info.outputs.items()
+    small = (name for name, like in outputs if sum(a.size for a in jax.tree.leaves(like)) <= most)
+    return latent + [name for name in small if name not in latent]
+
+
 def describe(
     problems: Problem, diagnostics: Diagnostics, ess: Scalar, program: Program, bare: bool
 ) -> list[str]:
     """A message for each problem. A `bare` density came as a function, and not as a model."""
     figures = {name: np.asarray(value).item() for name, value in reported(diagnostics).items()}
     single = program.dtype == np.float32
+    names = judged_sites(program)
     sites = {
-        kind: program.layout.sites[int(getattr(diagnostics, f"_{kind}_site") or 0)]
+        kind: names[int(getattr(diagnostics, f"_{kind}_site") or 0)]
         for kind in ("edge", "outside", "divergent", "unmixed", "slow")
     }
+    is_flat = any(site.improper and site.name == sites["unmixed"] for site in program.layout.sites)
     figures |= {
         "ess": float(np.nan_to_num(ess)),
         "site": str(program.layout.per_coordinate("name")[int(diagnostics._runaway or 0)]),
-        **{f"{kind}_site": site.name for kind, site in sites.items()},
+        **{f"{kind}_site": name for kind, name in sites.items()},
         "num_stuck": int(diagnostics._num_stuck or 0),
-        "flat": " Its prior is flat, so the posterior may be improper." * sites["unmixed"].improper,
+        "flat": " Its prior is flat, so the posterior may be improper." * is_flat,
         "sign": " Is the function the log density, and not its negative?" * bare,
         "precision": program.dtype.name,
         "float64": IN_FLOAT64 if single else "R",

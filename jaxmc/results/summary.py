@@ -18,6 +18,8 @@ SHOWN = (
     "pareto_k",
     "log_bound",
     "r_hat",
+    "bulk_ess",
+    "tail_ess",
     "num_divergences",
     "num_temperatures",
     "cdf_error",

@@ -212,7 +212,9 @@ def _one_group(function: Partial, rows: PyTree) -> PyTree:
     return take(function(*take(rows, 0)), None)
 
 
-def map_groups(function: Partial, columns: PyTree, width: int, plan: Plan) -> PyTree:
+def map_groups(
+    function: Partial, columns: PyTree, width: int, plan: Plan, piece: int = 1
+) -> PyTree:
     """`function(index, group)` for each `width` entries of the last axis, joined along it again.
 
     Each group is one row of `map_blocks`. A direct call returns NumPy arrays.
@@ -233,5 +235,5 @@ def map_groups(function: Partial, columns: PyTree, width: int, plan: Plan) -> Py
 
     groups = np.arange(count, dtype=np.int32), jax.tree.map(split, on_host(columns))
     one_by_one = dataclasses.replace(plan, block=1)
-    output = map_blocks(Partial(_one_group, function), groups, one_by_one, piece=1)
+    output = map_blocks(Partial(_one_group, function), groups, one_by_one, piece)
     return jax.tree.map(join, on_host(output))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.adapt import lockstep, warmup
+from jaxmc.adapt import lockstep, selection, warmup
 from jaxmc.adapt.lockstep import side_by_side
 from jaxmc.adapt.step_size import Adaptation
 from jaxmc.checks import chains as diagnostics
@@ -14,7 +14,7 @@ from jaxmc.checks.estimates import Estimate, Weighting
 from jaxmc.checks.mixing import APART, SHORT_CHAIN, Criteria, mixing_report
 from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem
-from jaxmc.frontend.sites import Layout, Values
+from jaxmc.frontend.sites import Values
 from jaxmc.kernels.moves import Leapfrog
 from jaxmc.kernels.transition import Chains, Kernel, Statistics
 from jaxmc.model.density import or_missing
@@ -26,7 +26,7 @@ from jaxmc.results.draws import Draws
 from jaxmc.results.finish import Examined, finish
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
-from jaxmc.runtime.arrays import cast_like, count_up, namespace
+from jaxmc.runtime.arrays import cast_like, count_up, namespace, put
 from jaxmc.runtime.control import driver, repeat
 from jaxmc.runtime.pytrees import Array, Integer, Record, on_host
 from jaxmc.runtime.streams import Stream
@@ -52,6 +52,11 @@ class Request(NamedTuple):
     thinning: int = 1
     budget: float = 0  # evaluations; the thinning only grows if there is any
     may_restart: bool = True  # chains that lag far behind in warm-up
+    num_spare: int = 0  # further chains, which only warm up
+
+    @property
+    def num_starts(self) -> int:
+        return self.criteria.num_chains + self.num_spare
 
 
 class Outcome(NamedTuple):
@@ -61,11 +66,13 @@ class Outcome(NamedTuple):
     rows: Array  # (draw, coordinate, chain), in the kernel's centring
     log_densities: Array  # (draw, chain)
     abandoned: Array  # see `Warm`
+    spare: Array  # where the chains that drew nothing were left, in the kernel's centring
 
 
 class _Run(Record):
     kernel: Kernel
     chains: Chains
+    drawing: Array  # which of them
     abandoned: Array
     rows: Array  # (draw, coordinate, chain)
     table: Array  # (draw, statistic, chain)
@@ -109,16 +116,20 @@ def _fill(stream: Stream, run: _Run) -> _Run:
 
     with bars.task("sampling" if xp is np else None, total * count) as show:
         calls = -((run.first_row - total) // span)
-        chains, rows, table = count_up(calls, call, (run.chains, run.rows, run.table))
+        drawing = jax.tree.map(lambda leaf: xp.take(leaf, run.drawing, axis=-1), run.chains)
+        drawing, rows, table = count_up(calls, call, (drawing, run.rows, run.table))
+    chains = jax.tree.map(lambda old, new: put(old, (..., run.drawing), new), run.chains, drawing)
     spent = kernel.cost * run.thinning * (total - run.first_row) * count
     return run._replace(chains=chains, rows=rows, table=table, evaluations=run.evaluations + spent)
 
 
-def _judge(run: _Run, layout: Layout, request: Request) -> _Run:
+def _judge(run: _Run, request: Request) -> _Run:
     xp = namespace(run)
     statistics = Statistics(*side_by_side(run.table))
     draw = lockstep.evaluate(lockstep.DRAWS, run.kernel, side_by_side(run.rows))
-    report = mixing_report(layout, draw[0], statistics.diverging, request.criteria)
+    report = mixing_report(
+        run.kernel.density.program, draw[0], statistics.diverging, request.criteria
+    )
     transitions = len(statistics.lp) * run.thinning.astype(run.rows.dtype)
     divergences = xp.sum(statistics.diverging)
     ends = run.chains.log_density
@@ -158,12 +169,16 @@ def _plan(run: _Run, earlier: _Run, index: Integer, request: Request) -> _Run:
 
     has = report.verdict.has
 
-    gentler = has(Problem.DIVERGENT | Problem.STUCK) & (run.aim < len(ACCEPTANCES) - 1)
+    gentler = has(Problem.DIVERGENT | Problem.STUCK)
+    if request.criteria.usual and figures.num_divergences is not None:
+        # ArviZ warns of even one. That is worth a second run, but not the risk of an empty budget.
+        gentler |= (figures.num_divergences > 0) & (left > 4 * run.evaluations)
+    gentler &= run.aim < len(ACCEPTANCES) - 1
     gentler &= (index == 0) | ~(figures.r_hat > FAR_APART)
     # An unfinished warm-up is the likeliest cause of chains that disagree.
     again = gentler | ((index == 0) & (figures.r_hat > APART))
     shortfall = xp.maximum(
-        request.criteria.least_ess / report.ess, request.criteria.least_ess / 4 / figures.tail_ess
+        request.criteria.least_ess / report.ess, request.criteria.least_tail_ess / figures.tail_ess
     )
     shortfall = xp.maximum(shortfall, (figures.r_hat - 1) / (request.criteria.most_r_hat - 1))
     shortfall = xp.nan_to_num(shortfall, nan=np.inf)
@@ -231,8 +246,8 @@ def _draws(
     report = run.report
     values, log_jacobian, on_edge = run.draw
     statistics = Statistics(*side_by_side(run.table))
+    densities = statistics.lp.reshape(-1, count)
     if target.has_evidence and request.method == "hmc" and total >= 16:
-        densities = statistics.lp.reshape(-1, count)
         evidence = bridging.log_evidence(
             streams.fork(stream, "evidence"), run.kernel, run.rows, densities
         )
@@ -281,9 +296,9 @@ def _draws(
     result = finish(
         stream, request.method, target, values, report, examined, weighting, _statistics=shown
     )
-    return Outcome(
-        result, run.evaluations, run.kernel, run.rows, statistics.lp.reshape(-1, count), abandoned
-    )
+    is_spare = put(xp.ones(request.num_starts, bool), run.drawing, False)
+    spare = run.chains.position[:, xp.argsort(is_spare)[count:]]
+    return Outcome(result, run.evaluations, run.kernel, run.rows, densities, abandoned, spare)
 
 
 @driver("request")
@@ -299,7 +314,7 @@ def run_chains(
 
     With a fit, the kernel is a plain walk. It takes that shape, and its draws are checked by it.
     """
-    count, num_rows, _ = request.criteria
+    count, num_rows = request.criteria[:2]
     kernel = setup.shaped_like(kernel, fitted)
 
     def one_round(index: Integer, old: _Run) -> _Run:
@@ -317,10 +332,15 @@ def run_chains(
         )
         spent = old.evaluations + warm.evaluations
         abandoned = xp.where(xp.isnan(old.abandoned), warm.abandoned, old.abandoned)
+        drawing = xp.where(old.num_warmup > 0, selection.farthest(warm.centres, count), old.drawing)
         run = old._replace(
-            kernel=warm.kernel, chains=warm.chains, abandoned=abandoned, evaluations=spent
+            kernel=warm.kernel,
+            chains=warm.chains,
+            drawing=drawing.astype(np.int32),
+            abandoned=abandoned,
+            evaluations=spent,
         )
-        run = _judge(_fill(streams.fork(own, "draws"), run), target.layout, request)
+        run = _judge(_fill(streams.fork(own, "draws"), run), request)
         if request.budget <= 0:
             return run
         run = _plan(run, old, index, request)
@@ -328,14 +348,15 @@ def run_chains(
 
     with np.errstate(all="ignore"), precompile.for_chains(stream, target, kernel):
         own = streams.fork(stream, "starts")
-        chains = setup.first_chains(own, target, kernel, count, origin)
+        chains = setup.first_chains(own, target, kernel, request.num_starts, origin)
         xp = namespace(stream, chains)
         dtype = target.program.dtype
         run = _Run(
             kernel=kernel,
             chains=chains,
+            drawing=np.arange(count, dtype=np.int32),
             abandoned=xp.full_like(chains.position, np.nan),
-            rows=xp.zeros((num_rows, *chains.position.shape), dtype),
+            rows=xp.zeros((num_rows, target.layout.size, count), dtype),
             table=xp.zeros((num_rows, len(Statistics._fields), count), dtype),
             draw=None,
             report=None,
@@ -349,7 +370,7 @@ def run_chains(
             done=np.asarray(False),
         )
         if xp is not np and request.budget > 0:  # a compiled loop must know all of its state
-            shapes = jax.eval_shape(lambda run: _judge(run, target.layout, request), run)
+            shapes = jax.eval_shape(lambda run: _judge(run, request), run)
             draw, report = jax.tree.map(xp.zeros_like, (shapes.draw, shapes.report))
             run = run._replace(draw=draw, report=report)
         run = repeat(one_round, run, MOST_ROUNDS) if request.budget > 0 else one_round(0, run)

@@ -1,5 +1,7 @@
 """Hamiltonian Monte Carlo on many chains that share one warm-up."""
 
+import math
+
 import jax
 from jax.sharding import Mesh
 
@@ -14,6 +16,7 @@ from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments
 from jaxmc.runtime import progress as bars
+from jaxmc.runtime.batching import num_cores, on_cpu
 from jaxmc.runtime.pytrees import PyTree, is_traced
 from jaxmc.samplers import regions, setup
 from jaxmc.samplers.chains import Request
@@ -21,6 +24,13 @@ from jaxmc.samplers.chains import Request
 # About what NUTS spends at its greatest depth, on 1,000 steps of warm-up and then on each draw.
 EVALUATIONS_PER_DRAW = 5_000
 LEAST_BUDGET = 20_000_000
+FEW_CHAINS = 8
+EXPLORERS = 32  # a mode that a tenth of the starts lead to is then missed once in thirty runs
+LONG_CHAIN = 500  # draws; with under half as many, chance alone takes some R-hat above 1.01
+LEAST_ROWS = 60  # of each chain on a GPU, for R-hat to mean something
+# Beyond this size a model's own arrays fill the vector registers, which a few chains do not: side
+# by side they take up to four times as long as one after another.
+LONG_ARRAY = 100
 WALK_WARMUP = 4  # without a gradient, warm-up takes this many times as many steps
 
 
@@ -32,6 +42,28 @@ def default_warmup(kernel: Kernel, num_chains: int = lockstep.CPU_GROUP) -> int:
     """Few chains need more steps to see as much."""
     steps = warmup.DEFAULT_STEPS * (WALK_WARMUP if isinstance(kernel.move, Walk) else 1)
     return steps * max(1, lockstep.CPU_GROUP // num_chains)
+
+
+def for_sample(
+    target: Target, num_samples: int, budget: int, batch_size: int | None, traced: bool
+) -> tuple[Kernel, Request]:
+    """Many chains explore. On a CPU few of them draw, since R-hat's usual limit needs long ones."""
+    count = explorers = lockstep.default_chains(target.plan)
+    kernel = setup.hamiltonian(target, count, traced, batch_size)
+    if on_cpu():
+        mesh = target.plan.mesh
+        few = math.lcm(FEW_CHAINS, 1 if mesh is None else mesh.size)
+        explorers = few * max(EXPLORERS // few, num_cores() // 4, 1)
+        # More serve more cores, if they stay long and share the draws equally.
+        longer = range(few, min(explorers, num_samples // LONG_CHAIN) + 1, few)
+        count = max((each for each in longer if num_samples % each == 0), default=few)
+        alone = target.program.footprint >= LONG_ARRAY and not target.program.calls_python
+        width = 1 if alone or mesh is not None else min(batch_size or few, few)
+        kernel = kernel._replace(width=width)
+    rows = max(-(-num_samples // count), LONG_CHAIN // 2 if on_cpu() else LEAST_ROWS)
+    criteria = Criteria(count, rows, least_ess=rows * count / 2, usual=on_cpu())
+    warm, spare = default_warmup(kernel), explorers - count
+    return kernel, Request("hmc", criteria, num_samples, warm, budget=budget, num_spare=spare)
 
 
 def hmc(

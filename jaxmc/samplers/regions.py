@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from jaxmc.adapt import lockstep
+from jaxmc.adapt.step_size import Adaptation
 from jaxmc.checks import chains as diagnostics
 from jaxmc.checks.estimates import Estimate, Weighting, as_evidence
 from jaxmc.checks.mixing import APART, SHORT_CHAIN
@@ -38,6 +39,9 @@ SAME = 0.35  # in standard deviations; two runs in one region differ by a third 
 UNDERESTIMATE = 2  # the most by which a run's standard deviations are taken to fall short
 REFITS = 2  # of a region's normal, before the bridge fits it once more
 SHARP = 0.03  # the error of a region's log evidence at which no more is spent on it
+GRACE = 16  # windows of steps for a chain that warm-up has left behind
+# Of the range of the draws. Among thousands of coordinates, some of one more draw lie just outside.
+BEYOND = 0.1
 APART_OR_STUCK = Problem.UNMIXED | Problem.STUCK | Problem.SLOW_MIXING
 
 
@@ -47,16 +51,32 @@ def _features(target: Target, points: Array, log_densities: Array) -> np.ndarray
     return np.concatenate([values, log_densities.reshape(1, -1)], dtype=float)
 
 
+def _moved_on(outcome: Outcome, points: Array) -> Array:
+    """Where chains from these points get to with more steps, in the learnt centring and metric."""
+    kernel = outcome.kernel
+    if kernel.density.centring is not None:
+        uncentred = kernel._replace(density=kernel.density.centred())
+        points = kernel.density.positions(lockstep.evaluate(lockstep.PLACE, uncentred, points))
+    chains = lockstep.chains_at(kernel, points, on_host(kernel.density.densities(points.T)))
+    own_steps = Adaptation(gain=0.5, pooled=0.0)
+    return lockstep.advance(streams.fixed(), kernel, chains, own_steps, thinning=GRACE)[0].position
+
+
 def forget_visited(outcome: Outcome) -> Outcome:
-    """A point was not abandoned if the draws span it, in log density and in every coordinate."""
+    """A chain was only slow if, given more steps, it joins the others.
+
+    It has joined them once their draws span it, in log density and in every coordinate.
+    """
     if not has_abandoned(outcome):
         return outcome
-    points = outcome.abandoned
-    drawn = Region(streams.fixed(), outcome).features
-    target = outcome.result.target
-    own = _features(target, points, on_host(target.densities(points.T)))
-    inside = (drawn.min(axis=(1, 2)) <= own.T) & (drawn.max(axis=(1, 2)) >= own.T)
-    return outcome._replace(abandoned=np.where(inside.all(axis=1), np.nan, points))
+    left = np.isfinite(outcome.abandoned[0])
+    region = Region(streams.fixed(), outcome)
+    low, high = (extreme(region.features, axis=(1, 2))[:, None] for extreme in (np.min, np.max))
+    later = region.seen(_moved_on(outcome, outcome.abandoned[:, left]))
+    slack = BEYOND * (high - low)
+    joined = np.all((low - slack <= later) & (later <= high + slack), axis=0)
+    kept = arrays.put(left, left, ~joined)
+    return outcome._replace(abandoned=np.where(kept, outcome.abandoned, np.nan))
 
 
 def _run_from(
@@ -66,7 +86,7 @@ def _run_from(
     and the rest were only slow.
     """
     outcome = forget_visited(run_chains(stream, target, kernel, points, request))
-    start = np.arange(request.criteria.num_chains) % len(points)
+    start = np.arange(request.num_starts) % len(points)
     stayed = np.bincount(start, np.isfinite(outcome.abandoned[0])) / np.bincount(start)
     return outcome._replace(abandoned=np.where(stayed[start] >= 0.5, outcome.abandoned, np.nan))
 
@@ -79,24 +99,34 @@ class Region:
         self.outcome = outcome
         self.verdict = outcome.result._verdict
 
+    def seen(self, positions: Array, log_densities: Array | None = None) -> np.ndarray:
+        kernel, target = self.outcome.kernel, self.outcome.result.target
+        if kernel.density.centring is not None:
+            positions = lockstep.evaluate(lockstep.PLACE, kernel, positions).point
+        if kernel.density.centring is not None or log_densities is None:
+            log_densities = on_host(target.densities(positions.T))
+        return np.nan_to_num(_features(target, positions, log_densities), posinf=0, neginf=0)
+
     @functools.cached_property
     def features(self) -> np.ndarray:
         """Axes (feature, draw, chain): the coordinates, and last the log density."""
-        _, _, kernel, rows, log_densities, _ = self.outcome
-        points = lockstep.side_by_side(rows)
-        if kernel.density.centring is not None:
-            points = lockstep.evaluate(lockstep.PLACE, kernel, points).point
-            log_densities = on_host(self.outcome.result.target.densities(points.T))
-        joined = _features(self.outcome.result.target, points, log_densities)
-        return np.nan_to_num(joined, posinf=0, neginf=0).reshape(-1, len(rows), rows.shape[-1])
+        rows = self.outcome.rows
+        joined = self.seen(lockstep.side_by_side(rows), self.outcome.log_densities)
+        return joined.reshape(-1, len(rows), rows.shape[-1])
+
+    @functools.cached_property
+    def last(self) -> np.ndarray:
+        """The features of each chain's last point, with those that drew nothing at the end."""
+        spare = [self.seen(self.outcome.spare)] if self.outcome.spare.size else []
+        return np.concatenate([self.features[:, -1], *spare], axis=1)
 
     @property
     def ends(self) -> np.ndarray:
-        return self.features[:-1, -1].T.astype(self.outcome.rows.dtype)
+        return self.last[:-1].T.astype(self.outcome.rows.dtype)
 
     @functools.cached_property
     def _recentred(self) -> annealing.Recentred:
-        _, _, kernel, rows, log_densities, _ = self.outcome
+        kernel, rows, log_densities = self.outcome[2:5]
         # Each fit holds back what noise could explain, so strong correlations take several.
         fitted = bridging.split(rows, log_densities)[0][: kernel.size]
         for _ in range(REFITS if 1 < kernel.size <= bridging.DENSE else 0):
@@ -135,7 +165,8 @@ class Region:
         spreads = np.maximum(*(each.features[:-1].std(axis=(1, 2)) for each in (self, known)))
         cells = self.outcome.kernel.density.layout.per_coordinate("discrete") / 12
         entropy = np.log(2 * np.pi * np.e * ((UNDERESTIMATE * spreads) ** 2 + cells)).sum() / 2
-        return special.logsumexp(self.features[-1].mean(axis=0)) + entropy
+        means = self.features[-1].mean(axis=0)
+        return special.logsumexp([*means, *self.last[-1, len(means) :]]) + entropy
 
 
 def _overlap(first: np.ndarray, second: np.ndarray) -> float:
@@ -162,6 +193,8 @@ def _halves(region: Region) -> list[np.ndarray]:
     lower = along.mean(axis=0) <= ordered[np.argmax(np.diff(ordered, append=ordered[-1]))]
     if lower.all() or _overlap(along[:, lower], along[:, ~lower]) > MOST_OVERLAP:
         return []
+    cut = (along[:, lower].mean(axis=0).max() + along[:, ~lower].mean(axis=0).min()) / 2
+    lower = np.append(lower, direction / unit @ region.last[:, len(lower) :] < cut)
     return [region.ends[lower], region.ends[~lower]]
 
 
@@ -254,6 +287,15 @@ def has_abandoned(outcome: Outcome) -> bool:
     return bool(np.isfinite(outcome.abandoned).any())
 
 
+def with_findings(outcome: Outcome) -> Draws:
+    """Its draws, which say so if labels were swapped or a region was left unweighed."""
+    if is_relabelled(outcome):
+        return with_problem(outcome.result, Problem.RELABELLED)
+    if has_abandoned(outcome):
+        return with_problem(outcome.result, Problem.UNWEIGHED)
+    return outcome.result
+
+
 def run_and_audit(
     stream: Stream,
     target: Target,
@@ -267,15 +309,11 @@ def run_and_audit(
     if is_traced(first):
         return first.result
     first = forget_visited(first)
-    if is_relabelled(first):
-        return with_problem(first.result, Problem.RELABELLED)
-    if not has_abandoned(first):
-        return first.result
-    if first.result._verdict.sound:
+    if has_abandoned(first) and first.result._verdict.sound:
         found = survey(stream, first, kernel, request, np.inf)
         if found is not None and len(found) == 1:
             return found[0].outcome.result
-    return with_problem(first.result, Problem.UNWEIGHED)
+    return with_findings(first)
 
 
 def mixed(stream: Stream, regions: list[Region], num_samples: int) -> tuple[Draws, str]:

@@ -85,13 +85,13 @@ def test_a_period_and_its_aliases():
 
 @pytest.mark.slow
 @pytest.mark.study
-def test_a_period_among_thousands_of_peaks_is_right_or_flagged():
+def test_a_period_among_thousands_of_peaks():
+    """A search that reaches the best peak too seldom says so, and `sample` then goes on."""
     target, grid, log_masses = radial_velocities(5_000)
-    for seed in range(8):
-        result = whatever_comes(jaxmc.sir, key(seed), target, N)
-        if not says(result, "to rule out others"):
-            assert_grid_mean(result.check(), "frequency", grid, log_masses)
-            assert_evidence(result, special.logsumexp(log_masses))
+    for seed in range(4):
+        result = jaxmc.sample(key(seed), target)
+        assert_grid_mean(result.check(), "frequency", grid, log_masses)
+        assert_evidence(result, special.logsumexp(log_masses))
 
 
 @pytest.mark.slow
@@ -127,12 +127,11 @@ def test_allele_frequencies_under_a_sparse_prior():
     result = jaxmc.sample(key(), jaxmc.from_numpyro(alleles, 0.5, counts))
     known = stats.dirichlet(counts + 0.5)
     assert_mean(result.samples["shares"], known.mean(), np.sqrt(known.var()), result.ess)
-    sparse, known = jaxmc.from_numpyro(alleles, 0.1, counts), stats.dirichlet(counts + 0.1)
+    sparse = jaxmc.from_numpyro(alleles, 0.1, counts)
     assert says(whatever_comes(jaxmc.sir, key(), sparse, N), "At site 'shares'")
     result = whatever_comes(jaxmc.sample, key(), sparse)
     assert result.attempts[-1].startswith("in float64")
-    if not says(result, "as close to a bound as float64"):  # where about 2% of it lies
-        assert_mean(result.samples["shares"], known.mean(), np.sqrt(known.var()), result.ess)
+    assert says(result, "as close to a bound as float64")  # where about 2% of it lies
 
 
 @pytest.mark.slow

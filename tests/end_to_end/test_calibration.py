@@ -1,12 +1,13 @@
 """Standard errors and ESS against the spread between keys."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
-from support import N, conjugate, key, whatever_comes
+from support import LEAST_P, N, conjugate, key, whatever_comes
 
 import jaxmc
 
@@ -84,3 +85,36 @@ def test_intervals_of_the_scalar_samplers(sampler):
         )
         <= 0.98
     )
+
+
+def counts_in_groups(y):
+    mu, tau = numpyro.sample("mu", dist.Normal()), numpyro.sample("tau", dist.HalfNormal())
+    with numpyro.plate("group", 6):
+        effect = numpyro.sample("effect", dist.Normal(mu, tau))
+        numpyro.sample("y", dist.Poisson(jnp.exp(1 + effect)), obs=y)
+
+
+def occupancy(y):
+    share, p = numpyro.sample("share", dist.Uniform()), numpyro.sample("p", dist.Uniform())
+    present = numpyro.sample("present", dist.Bernoulli(share).expand([20]))
+    numpyro.sample("y", dist.Binomial(4, present * p), obs=y)
+
+
+@pytest.mark.parametrize(
+    ("model", "names"), [(counts_in_groups, ("mu", "tau", "effect")), (occupancy, ("share", "p"))]
+)
+def test_simulation_based_calibration(model, names):
+    """Ranks of the truth among the draws are uniform (Talts et al., 2018)."""
+    truth = jax.device_get(numpyro.infer.Predictive(model, num_samples=80)(key(1), None))
+    fits = [
+        whatever_comes(jaxmc.sample, key(seed), jaxmc.from_numpyro(model, y), 2_000)
+        for seed, y in enumerate(truth["y"])
+    ]
+    assert np.mean([fit.reliable for fit in fits]) > 0.95
+    for name in names:
+        draws = np.stack([fit.samples[name] for fit in fits])
+        ranks = np.mean(draws < truth[name][:, None], axis=1).reshape(len(fits), -1)[:, 0]
+        assert stats.kstest(ranks, "uniform").pvalue > LEAST_P
+        # That test is weak against draws that are too narrow, and this sum is not.
+        squares = np.sum(stats.norm.ppf(ranks.clip(1e-4, 1 - 1e-4)) ** 2)
+        assert LEAST_P < stats.chi2(len(fits)).cdf(squares) < 1 - LEAST_P

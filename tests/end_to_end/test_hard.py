@@ -101,10 +101,9 @@ def funnel(x):
 
 
 @pytest.mark.slow
-def test_neal_s_funnel_is_right_or_flagged():
+def test_neal_s_funnel_is_flagged():
     result = whatever_comes(jaxmc.sample, key(), jaxmc.from_log_density(funnel, np.zeros(10)))
-    if not says(result, "Reparameterise"):
-        assert_moments(result.check().samples[:, 0], stats.norm(0, 3), result.ess)
+    assert says(result, "Reparameterise")
 
 
 def centred(error, effect):

@@ -12,7 +12,6 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC
 from scipy import special, stats
 from support import (
-    LEAST_P,
     N,
     assert_close,
     assert_evidence,
@@ -298,22 +297,3 @@ def test_a_hierarchy_behind_a_callback(declared):
 def test_a_false_declaration_is_refused():
     with pytest.raises(ValueError, match="Site 'theta' is declared independent, but"):
         jaxmc.sample(key(), jaxmc.from_numpyro(external, np.ones(50), True, 0.01))
-
-
-@pytest.mark.slow
-@pytest.mark.study
-def test_calibration_of_a_mixed_model():
-    def draw(y):
-        share, p = numpyro.sample("share", dist.Uniform()), numpyro.sample("p", dist.Uniform())
-        present = numpyro.sample("present", dist.Bernoulli(share).expand([20]))
-        numpyro.sample("y", dist.Binomial(4, present * p), obs=y)
-
-    truth = numpyro.infer.Predictive(draw, num_samples=150)(key(1), None)
-    fits = [
-        whatever_comes(jaxmc.hmc, key(seed), jaxmc.from_numpyro(draw, y), 50)
-        for seed, y in enumerate(np.asarray(truth["y"]))
-    ]
-    assert np.mean([fit.reliable for fit in fits]) > 0.95
-    for name in ("share", "p"):
-        draws = np.stack([fit.samples[name] for fit in fits])
-        assert stats.kstest(np.mean(draws < truth[name][:, None], 1), "uniform").pvalue > LEAST_P

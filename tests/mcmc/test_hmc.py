@@ -10,7 +10,6 @@ import pytest
 from numpyro.contrib.control_flow import scan
 from scipy import signal, special, stats
 from support import (
-    LEAST_P,
     N,
     assert_chance,
     assert_close,
@@ -225,7 +224,7 @@ def test_a_random_walk_of_a_thousand_steps(written):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
-def test_a_funnel_that_no_site_shows_is_right_or_flagged(seed):
+def test_a_funnel_in_a_bare_density_is_flagged(seed):
     def bare(x):
         return (
             dist.Normal(0, 3).log_prob(x[0])
@@ -233,8 +232,7 @@ def test_a_funnel_that_no_site_shows_is_right_or_flagged(seed):
         )
 
     result = whatever_comes(jaxmc.hmc, key(seed), jaxmc.from_log_density(bare, np.zeros(10)), 100)
-    if not says(result, "site 'x'"):
-        assert_moments(result.check().samples[:, 0], stats.norm(0, 3), result.ess)
+    assert says(result, "site 'x'")
 
 
 def two_modes(width):
@@ -355,34 +353,8 @@ def test_many_short_chains():
 def test_r_hat_is_that_of_arviz_where_only_the_spreads_differ():
     draws = np.random.default_rng(0).exponential(size=(4, 1_000)) - np.log(2)
     draws *= np.array([[1], [1], [2], [3]])
-    found = chains.examine(draws.T.reshape(1, -1), np.zeros(draws.size), 4, False).r_hat[0]
+    found = chains.examine(draws.T.reshape(1, -1), np.zeros(draws.size), 4).r_hat[0]
     assert found > 1.05 and found == pytest.approx(float(az.rhat(draws)), abs=1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.study
-def test_simulation_based_calibration():
-    """Ranks of the truth among the draws are uniform. The fits run in one `vmap`."""
-
-    def model(y):
-        mu, tau = numpyro.sample("mu", dist.Normal()), numpyro.sample("tau", dist.HalfNormal())
-        with numpyro.plate("group", 6):
-            numpyro.sample(
-                "y",
-                dist.Poisson(jnp.exp(1 + numpyro.sample("effect", dist.Normal(mu, tau)))),
-                obs=y,
-            )
-
-    truth = numpyro.infer.Predictive(model, num_samples=200)(key(1), None)
-
-    def fit(key, y):
-        return jaxmc.hmc(key, jaxmc.from_numpyro(model, y), 100, num_chains=16)
-
-    results = jax.jit(jax.vmap(fit))(jax.random.split(key(), 200), truth["y"])
-    assert results.reliable.mean() > 0.95
-    for name in ("mu", "tau", "effect"):
-        ranks = np.mean(results.samples[name] < truth[name][:, None], axis=1).reshape(200, -1)
-        assert stats.kstest(ranks[:, 0], "uniform").pvalue > LEAST_P
 
 
 def test_the_metric_of_a_normal_is_exact_from_few_draws():
@@ -403,7 +375,7 @@ def test_the_host_and_the_compiler_agree_on_the_diagnostics(memory):
     noise = np.random.default_rng(0).normal(size=(3, 500, 8))
     series = signal.lfilter([1], [1, -memory], noise, axis=1).reshape(3, -1).astype(np.float32)
     marks = (series[0] > 2).astype(np.float32)
-    compiled = jax.jit(chains.examine, static_argnums=(2, 3))(series, marks, 8, False)
-    np.testing.assert_allclose(chains.examine(series, marks, 8, False), compiled, rtol=2e-3)
+    compiled = jax.jit(chains.examine, static_argnums=2)(series, marks, 8)
+    np.testing.assert_allclose(chains.examine(series, marks, 8), compiled, rtol=2e-3)
     assert np.argmax(compiled.pull) == 0
     np.testing.assert_allclose(compiled.bulk_ess, N * (1 - memory) / (1 + memory), rtol=0.35)

@@ -204,7 +204,7 @@ def test_diagnostics_agree_with_numpyro_and_with_theory(float64):
     apart = draws + np.arange(4)[:, None]
     assert chains.r_hat(jnp.asarray(apart.T.ravel()), 4) == pytest.approx(split_gelman_rubin(apart))
     spread = (draws * np.arange(1, 5)[:, None]).T.reshape(1, -1)
-    assert chains.examine(spread, np.zeros(draws.size), 4, False).r_hat > 1.05
+    assert chains.examine(spread, np.zeros(draws.size), 4).r_hat > 1.05
 
 
 @pytest.mark.parametrize(
@@ -226,7 +226,7 @@ def test_bad_walks(options, message):
 def test_the_ess_of_very_long_chains_is_that_of_their_autocorrelation(correlation):
     noise = np.random.default_rng(0).normal(size=(2**17, 4))
     draws = signal.lfilter([1], [1, -correlation], noise, axis=0)
-    found = chains.examine(draws.reshape(1, -1), np.zeros(draws.size), 4, False)
+    found = chains.examine(draws.reshape(1, -1), np.zeros(draws.size), 4)
     time = (1 + correlation) / (1 - correlation)
     error = np.sqrt(10 * time / draws.size)  # Sokal's, for a window of 2.5 times; thinning adds 2%
     assert found.bulk_ess[0] == pytest.approx(draws.size / time, rel=4.5 * error + 0.02)

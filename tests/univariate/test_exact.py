@@ -87,13 +87,12 @@ def normal():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", [jaxmc.rejection, jaxmc.sir])
-def test_a_density_that_loses_its_digits_is_right_or_flagged(sampler):
+def test_a_density_that_loses_its_digits_says_so(sampler):
     naive = functools.partial(naive_cancer, betaln=by_gamma_functions)
     target = jaxmc.from_log_density(naive, np.array([-7.0, 6.0]))
     for seed in range(3):
         result = whatever_comes(sampler, key(seed), target, N)
-        if not says(result, "Rounding", "unbounded", "Too few"):
-            assert_mean(result.check().samples, [-6.8154, 7.9393], [0.2942, 1.4268], result.ess)
+        assert says(result, "Rounding")
 
 
 @pytest.mark.slow
