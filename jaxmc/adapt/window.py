@@ -19,6 +19,8 @@ METRIC_DRAWS = 320  # more cost time on the host, and learn little more
 # In nats. A chain that lies further below the others teaches them nothing, and may be restarted.
 # The margin grows with the noise in the log density, which is √dimension.
 FAR_BELOW = 20
+GAP = 5  # between groups of chains, in a chain's standard deviations
+LEAST_MIXING = 0.6  # von Neumann's ratio: 1 for independent draws, and 0.3 for ten steps of a walk
 
 
 class Window(NamedTuple):
@@ -69,6 +71,27 @@ def rises_of(window: Window) -> Array:
     return (second - first) / spread_for(len(window.points))
 
 
+def without_gaps(draws: Array, good: Array) -> Array:
+    """If chains mix within separate modes, their draws about their own means.
+
+    The gap would otherwise pass for a wide direction, which no trajectory is long enough to cross.
+    Along a true one a slow chain wanders, so that its steps are short beside its own spread.
+    """
+    xp = namespace(draws, good)
+    used = xp.take(draws, donors(~good, good), axis=-1)
+    means = used.mean(axis=1)
+    unit = _root_mean_square(used - means[:, None]).mean(axis=1, keepdims=True) + 1e-30
+    means = xp.nan_to_num((means - means.mean(axis=1, keepdims=True)) / unit).clip(-1e6, 1e6)
+    direction = means[:, xp.argmax((means**2).sum(axis=0))]  # towards the outermost chain
+    along = xp.einsum("d,drc->rc", direction / unit[:, 0], used)
+    variance = along.var(axis=0, ddof=1).mean()
+    ordered = xp.sort(along.mean(axis=0))
+    gap = xp.diff(ordered, append=ordered[-1:]).max()
+    mixing = xp.mean(xp.diff(along, axis=0) ** 2) / (2 * variance)
+    apart = (gap**2 > GAP**2 * variance) & (mixing > LEAST_MIXING)
+    return draws - xp.where(apart, draws.mean(axis=1, keepdims=True), 0)
+
+
 def recentre(
     kernel: Kernel, chains: Chains, rows: Array, table: Array
 ) -> tuple[Kernel, Chains, Window]:
@@ -90,6 +113,7 @@ def recentre(
             position=last, log_density=on_host(kernel.density.densities(last.T))
         )
     shape = kernel.size, used, count
+    own = draws[: kernel.size].reshape(shape)
     gradients = (
         lockstep.evaluate(lockstep.GRADIENT, kernel, draws).reshape(shape) if smooth else None
     )
@@ -97,7 +121,7 @@ def recentre(
         kernel,
         chains,
         Window(
-            draws[: kernel.size].reshape(shape),
+            without_gaps(own, good) if smooth else own,
             gradients,
             statistics,
             levels,

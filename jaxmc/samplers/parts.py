@@ -18,6 +18,7 @@ from jaxmc.kernels.transition import Chains, Kernel
 from jaxmc.model.target import Target
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
+from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.control import driver
 from jaxmc.runtime.errors import warn
 from jaxmc.runtime.pytrees import Array, is_traced
@@ -27,6 +28,7 @@ from jaxmc.samplers.chains import Request
 from jaxmc.weights.arithmetic import drop_nan
 
 ACCEPTANCE = 0.9  # above the first aim of `hmc`, since a run that diverges is not repeated
+SEPARATE = 10  # chains whose means lie this many of their own standard deviations apart
 
 
 class Tuning(NamedTuple):
@@ -69,8 +71,8 @@ def values_of(kernel: Kernel, chains: Chains) -> Values:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), values)
 
 
-def _say_if(abandoned: Array) -> None:
-    if abandoned:
+def _say_if(doubt: Array) -> None:
+    if doubt:
         warn(verdicts.MESSAGES[Problem.UNWEIGHED])
 
 
@@ -101,12 +103,15 @@ def warmed_up(
             may_restart=fitted is None,
         )
 
-    # These chains will get no verdict, so a region that they have left is spoken of now.
+    # These chains will get no verdict, so a second region is spoken of now.
     if fitted is not None or isinstance(kernel.move, Supplied):  # none is ever restarted
         return warm.kernel, warm.chains
+    xp = namespace(warm)
+    left = xp.isfinite(warm.abandoned[0])
+    doubt = left.any() | (xp.ptp(warm.centres, axis=1).max() > SEPARATE)
     if is_traced(warm):
-        jax.debug.callback(_say_if, jnp.isfinite(warm.abandoned[0]).any())
-    elif (left := np.isfinite(warm.abandoned[0])).any():
+        jax.debug.callback(_say_if, doubt)
+    elif doubt:
         kept = lockstep.evaluate(lockstep.PLACE, warm.kernel, warm.chains.position).point
         criteria = Criteria(count, max(LEAST_JUDGED // count, SHORT_CHAIN), verdicts.LEAST_ESS)
         request = Request("hmc", criteria, count * criteria.num_rows, num_steps)

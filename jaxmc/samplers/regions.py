@@ -131,7 +131,8 @@ class Region:
         fitted = bridging.split(rows, log_densities)[0][: kernel.size]
         for _ in range(REFITS if 1 < kernel.size <= bridging.DENSE else 0):
             kernel = kernel._replace(metric=bridging.Normal.fit(kernel.metric, fitted).metric)
-        return annealing.Recentred(kernel, rows, log_densities)
+        wide = kernel._replace(width=max(kernel.width, lockstep.ROWS))  # walkers come in hundreds
+        return annealing.Recentred(wide, rows, log_densities)
 
     @functools.cached_property
     @np.errstate(all="ignore")

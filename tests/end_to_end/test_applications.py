@@ -131,7 +131,8 @@ def test_allele_frequencies_under_a_sparse_prior():
     assert says(whatever_comes(jaxmc.sir, key(), sparse, N), "At site 'shares'")
     result = whatever_comes(jaxmc.sample, key(), sparse)
     assert result.attempts[-1].startswith("in float64")
-    assert says(result, "as close to a bound as float64")  # where about 2% of it lies
+    known = stats.dirichlet(counts + 0.1)
+    assert_mean(result.check().samples["shares"], known.mean(), np.sqrt(known.var()), result.ess)
 
 
 @pytest.mark.slow

@@ -121,7 +121,7 @@ def test_cancer_mortality(example):
     assert example.weighted.expectation().standard_error[1] == pytest.approx(0.019, abs=0.002)
     value, error = example.without.mean
     assert_close(value[9], [-6.957, 8.372], error[9])
-    assert not example.without.reliable[14]  # its removal moves the posterior too far to re-weigh
+    assert_close(value[14], [-6.767, 7.295], error[14])
     assert example.without.reliable[9] and set(np.argsort(example.without.shift)[-3:].tolist()) >= {
         9,
         14,
