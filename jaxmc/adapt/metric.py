@@ -7,7 +7,7 @@ steps. It is the estimate that nutpie uses.
 
 import numpy as np
 
-from jaxmc.kernels.metric import DENSE, Metric
+from jaxmc.kernels.metric import Metric
 from jaxmc.proposals.moments import shrunk_factor
 from jaxmc.runtime.arrays import cast_like, matmul, namespace
 from jaxmc.runtime.pytrees import Array, Scalar
@@ -67,7 +67,7 @@ def estimate(old: Metric, draws: Array, gradients: Array | None) -> Metric:
     sides = [spread / scale] + ([] if gradients is None else [gradients * (scale * count**-0.5)])
     sides = [xp.clip(side, -LONGEST, LONGEST) for side in sides]
 
-    if size <= DENSE:
+    if rank == size:
         basis = xp.eye(size, dtype=scale.dtype)
     else:
         basis = xp.linalg.qr(xp.concatenate([_leading(side, rank) for side in sides], axis=1))[0]

@@ -13,13 +13,15 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxmc.adapt import lockstep
+from jaxmc.adapt import lockstep, metric
 from jaxmc.adapt.step_size import Adaptation
 from jaxmc.checks import chains as diagnostics
 from jaxmc.checks.estimates import Estimate, Weighting, as_evidence
 from jaxmc.checks.mixing import APART, SHORT_CHAIN
 from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem, Verdict
+from jaxmc.kernels.metric import Metric
+from jaxmc.kernels.moves import Leapfrog
 from jaxmc.kernels.transition import Kernel
 from jaxmc.model.target import Target
 from jaxmc.proposals.mode_list import NEGLIGIBLE
@@ -37,7 +39,6 @@ SIGMAS = 5  # standard errors that are added to a region's evidence before it is
 MOST_OVERLAP = 0.05  # of the draws of two groups, if they are to count as separate
 SAME = 0.35  # in standard deviations; two runs in one region differ by a third of this
 UNDERESTIMATE = 2  # the most by which a run's standard deviations are taken to fall short
-REFITS = 2  # of a region's normal, before the bridge fits it once more
 SHARP = 0.03  # the error of a region's log evidence at which no more is spent on it
 GRACE = 16  # windows of steps for a chain that warm-up has left behind
 # Of the range of the draws. Among thousands of coordinates, some of one more draw lie just outside.
@@ -127,10 +128,13 @@ class Region:
     @functools.cached_property
     def _recentred(self) -> annealing.Recentred:
         kernel, rows, log_densities = self.outcome[2:5]
-        # Each fit holds back what noise could explain, so strong correlations take several.
-        fitted = bridging.split(rows, log_densities)[0][: kernel.size]
-        for _ in range(REFITS if 1 < kernel.size <= bridging.DENSE else 0):
-            kernel = kernel._replace(metric=bridging.Normal.fit(kernel.metric, fitted).metric)
+        fitted = bridging.split(rows, log_densities)[0]
+        size = kernel.size
+        if isinstance(kernel.move, Leapfrog) and 2 * size <= fitted.shape[1]:
+            # Gradients give every correlation of a normal exactly, where draws alone are noisy.
+            gradients = lockstep.evaluate(lockstep.GRADIENT, kernel, fitted)
+            dense = Metric.unit(size, rows.dtype, size)
+            kernel = kernel._replace(metric=metric.estimate(dense, fitted[:size], gradients))
         wide = kernel._replace(width=max(kernel.width, lockstep.ROWS))  # walkers come in hundreds
         return annealing.Recentred(wide, rows, log_densities)
 
