@@ -71,24 +71,28 @@ def rises_of(window: Window) -> Array:
     return (second - first) / spread_for(len(window.points))
 
 
-def without_gaps(draws: Array, good: Array) -> Array:
-    """If chains mix within separate modes, their draws about their own means.
+def are_apart(draws: Array) -> Array:
+    """Whether chains mix within separate modes. The axes are (coordinate, row, chain).
 
-    The gap would otherwise pass for a wide direction, which no trajectory is long enough to cross.
-    Along a true one a slow chain wanders, so that its steps are short beside its own spread.
+    Along a direction that is merely wide a slow chain wanders, so that its steps are short beside its own spread.
     """
-    xp = namespace(draws, good)
-    used = xp.take(draws, donors(~good, good), axis=-1)
-    means = used.mean(axis=1)
-    unit = _root_mean_square(used - means[:, None]).mean(axis=1, keepdims=True) + 1e-30
+    xp = namespace(draws)
+    means = draws.mean(axis=1)
+    unit = _root_mean_square(draws - means[:, None]).mean(axis=1, keepdims=True) + 1e-30
     means = xp.nan_to_num((means - means.mean(axis=1, keepdims=True)) / unit).clip(-1e6, 1e6)
     direction = means[:, xp.argmax((means**2).sum(axis=0))]  # towards the outermost chain
-    along = xp.einsum("d,drc->rc", direction / unit[:, 0], used)
+    along = xp.einsum("d,drc->rc", direction / unit[:, 0], draws)
     variance = along.var(axis=0, ddof=1).mean()
     ordered = xp.sort(along.mean(axis=0))
     gap = xp.diff(ordered, append=ordered[-1:]).max()
     mixing = xp.mean(xp.diff(along, axis=0) ** 2) / (2 * variance)
-    apart = (gap**2 > GAP**2 * variance) & (mixing > LEAST_MIXING)
+    return (gap**2 > GAP**2 * variance) & (mixing > LEAST_MIXING)
+
+
+def without_gaps(draws: Array, good: Array) -> Array:
+    """A gap between modes would pass for a wide direction, which no trajectory can cross."""
+    xp = namespace(draws, good)
+    apart = are_apart(xp.take(draws, donors(~good, good), axis=-1))
     return draws - xp.where(apart, draws.mean(axis=1, keepdims=True), 0)
 
 

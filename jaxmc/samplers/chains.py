@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.adapt import lockstep, selection, warmup
+from jaxmc.adapt import lockstep, selection, warmup, window
 from jaxmc.adapt.lockstep import side_by_side
 from jaxmc.adapt.step_size import Adaptation
 from jaxmc.checks import chains as diagnostics
@@ -197,6 +197,8 @@ def _plan(run: _Run, earlier: _Run, index: Integer, request: Request) -> _Run:
     affordable = round_cost * xp.where(again, 2 * thinning / run.thinning, growth - 1) < left
     done = ~(again | (extend & ~hopeless)) | ~affordable | has(verdicts.NO_DRAWS)
     done |= index == MOST_ROUNDS - 1
+    if xp is np and request.criteria.usual and figures.r_hat > APART:  # `regions.py` takes over
+        done |= window.are_apart(run.rows[:: total // lockstep.ROWS].swapaxes(0, 1))
     if xp is np and done:
         return run._replace(done=np.asarray(True))
     growth = xp.where(again | done, 1, growth)
