@@ -12,13 +12,15 @@ from jaxmc.checks.verdicts import Problem
 from jaxmc.model import precision, requests
 from jaxmc.model.target import Target
 from jaxmc.proposals.fitting import POOR_EFFICIENCY, Fit
+from jaxmc.proposals.nested import fitting
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
-from jaxmc.runtime.pytrees import is_traced
+from jaxmc.runtime.errors import Unsuitable
+from jaxmc.runtime.pytrees import Array, is_traced
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import common, hmc, regions, rejuvenation, smc
+from jaxmc.samplers import common, fields, hmc, precompile, regions, rejuvenation, smc
 from jaxmc.samplers.chains import Outcome, run_chains
 from jaxmc.samplers.setup import num_starting_modes
 from jaxmc.samplers.sir import MAX_ROUNDS, default_round, resample_in_rounds
@@ -61,6 +63,7 @@ class _Escalation:
         self.attempts: list[str] = []
         self.tried: list[tuple[Problem, Draws]] = []
         self.first: Outcome | None = None  # of the chains
+        self.seen: Array | None = None  # points in the modes that a search has found
 
     @functools.cached_property
     def fitted(self) -> Fit:
@@ -93,6 +96,29 @@ class _Escalation:
         self.attempts.append(f"{name}: {', '.join(names) or 'reliable'}")
         self.tried.append((found, result))
 
+    def nested(self) -> None:
+        """Weights on a nested Laplace proposal, if there is a field and its pilot is sound."""
+        if (field := fields.field_of(self.target)) is None:
+            return
+        name = f"sir with a nested Laplace proposal, for {field}"
+        own = streams.fork(self.stream, "nested")
+        try:
+            curvature = fields.affordable(self.target, field)
+        except Unsuitable as reason:
+            self.attempts.append(f"{name}: skipped, as {reason}")
+            return
+        with precompile.for_field(own, self.target):
+            proposal, seen = fitting.fit(own, curvature)
+        if proposal.misses_a_mode:
+            self.seen = seen
+        if objection := fields.objection(proposal):
+            self.attempts.append(f"{name}: skipped, as {objection}")
+            return
+        result = fields.resample(own, self.target, proposal, self.num_samples, self.budget)
+        self.record(name, result)
+        if not self.settled:  # the chains' verdict will stand alone
+            self.tried.clear()
+
     def weights(self) -> tuple[Draws, Any]:
         # With poor weights one round is enough to tell whether anything else could help. Between
         # several modes, though, weights do what chains cannot.
@@ -106,12 +132,12 @@ class _Escalation:
         return result, result.diagnostics.num_proposals
 
     def chains(self) -> tuple[Draws, Any]:
-        fitted = self.fitted.mixture if self.tried else None  # to start in every mode that it has
+        origin = self.fitted.mixture if self.tried else self.seen  # to start in every known mode
         kernel, request = hmc.for_sample(
             self.target, self.num_samples, self.budget, self.batch_size, False
         )
         own = streams.fork(self.stream, "chains")
-        self.first = regions.forget_visited(run_chains(own, self.target, kernel, fitted, request))
+        self.first = regions.forget_visited(run_chains(own, self.target, kernel, origin, request))
         return regions.with_findings(self.first), self.first.evaluations
 
     def modes(self) -> None:
@@ -162,6 +188,7 @@ class _Escalation:
         weights = "sir with a Student-t mixture", 0, self.weights
         chains = "hmc", LEAST_FOR_CHAINS, self.chains
         if common.suits_chains(target):
+            self.nested()
             self.attempt(*chains)
             self.modes()
             if not self.saw(SEVERAL_REGIONS):
@@ -248,8 +275,9 @@ def sample(
 ) -> Draws:
     """Equally weighted draws with an `ess` of at least half their number, or a verdict on why not.
 
-    A hierarchical model, or one of more than 16 coordinates, goes to the chains of `hmc`. Any other
-    goes to `sir` with a Student-t mixture, and to the chains if the weights are poor. Chains that
+    A hierarchical model, or one of more than 16 coordinates, goes to `sir` with
+    `proposals.nested_laplace` if it has a field, and otherwise to the chains of `hmc`. Any other
+    goes to `sir` with a Student-t mixture. Poor weights lead on to the chains too. Chains that
     disagree run again in each mode, and the modes are weighed by their evidence. Last comes `smc`.
     A method that is not reached is not compiled, and `result.attempts` records what was tried.
     Under `jit` or `vmap` only the first choice runs.
@@ -285,6 +313,10 @@ def sample(
         if not is_traced(stream, target):
             return _direct(stream, target, num_samples, budget, batch_size)
         if common.suits_chains(target):
+            if (curvature := fields.for_a_trace(target)) is not None:
+                own = streams.fork(stream, "nested")
+                proposal = fitting.fit(own, curvature).proposal
+                return deliver(fields.resample(own, target, proposal, num_samples, budget))
             kernel, request = hmc.for_sample(target, num_samples, budget, batch_size, True)
             return deliver(
                 run_chains(streams.fork(stream, "chains"), target, kernel, None, request).result

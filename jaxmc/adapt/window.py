@@ -74,7 +74,8 @@ def rises_of(window: Window) -> Array:
 def are_apart(draws: Array) -> Array:
     """Whether chains mix within separate modes. The axes are (coordinate, row, chain).
 
-    Along a direction that is merely wide a slow chain wanders, so that its steps are short beside its own spread.
+    Along a direction that is merely wide a slow chain wanders, so that its steps are short beside
+    its own spread.
     """
     xp = namespace(draws)
     means = draws.mean(axis=1)

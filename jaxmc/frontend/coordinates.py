@@ -61,6 +61,10 @@ class _Replayed(NamedTuple):
         return functools.reduce(jnp.add, map(jnp.sum, self.log_jacobians)).astype(float_type())
 
 
+def _bare_sum(trace: Trace) -> Any:
+    return sum(jnp.sum(site["log_prob"]) for site in trace.values() if "log_prob" in site)
+
+
 class Coordinates:
     def __init__(self, computations: Computations) -> None:
         self.compute = computations
@@ -151,12 +155,18 @@ class Coordinates:
             replayed = self._replay(given | moving, centring, data)
             guarded = self.compute.log_joint(data, replayed.trace)
             # The guards would only slow the gradient, which matters inside the support alone.
-            terms = (jnp.sum(s["log_prob"]) for s in replayed.trace.values() if "log_prob" in s)
-            bare = guarded if self.info.enumerated else sum(terms)
+            bare = guarded if self.info.enumerated else _bare_sum(replayed.trace)
             jacobian = replayed.log_jacobian
             return bare + jacobian, guarded + jacobian
 
         return self._differentiated(both, continuous)
+
+    def unguarded(self, parts: list[Array], data: Data) -> Array:
+        """The log density inside the support, from each site's coordinates."""
+        pairs = zip(self.layout.sites, parts, strict=True)
+        given = {site.name: Layout((site,)).split(part)[site.name] for site, part in pairs}
+        replayed = self._replay(given, None, data)
+        return _bare_sum(replayed.trace) + replayed.log_jacobian
 
     def terms(
         self, joint: Array, single: Array, centring: Centring | None, data: Data

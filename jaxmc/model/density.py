@@ -100,7 +100,7 @@ class Density(Record):
         parts = (jax.ShapeDtypeStruct((size,), self.program.dtype) for size in sizes)
         return self.program.graph(function, *parts, *shapes_of((*shared, self.centring)))
 
-    def _run(
+    def run(
         self,
         function: Callable[..., Any],
         wanted: Callable[[Any], Any],
@@ -140,19 +140,19 @@ class Density(Record):
         return positions[: self.layout.num_continuous], positions[self.layout.num_continuous :]
 
     def log_densities(self, positions: Array) -> Array:
-        return self._run(self.program.coordinates.evaluate, lambda e: e.log_density, [positions])
+        return self.run(self.program.coordinates.evaluate, lambda e: e.log_density, [positions])
 
     def draws(self, positions: Array) -> tuple[Values, Array, Array]:
         """The sites' values, the log Jacobian, and whether each latent site lies on an edge."""
         function = self.program.coordinates.evaluate
-        return self._run(function, lambda e: (e.values, e.log_jacobian, e.on_edge), [positions])
+        return self.run(function, lambda e: (e.values, e.log_jacobian, e.on_edge), [positions])
 
     def marginal(self, positions: Array) -> Array:
         """The log density, summed over `summation` if that is set."""
         if self.summation is None:
             return self.log_densities(positions)
         function = self.program.coordinates.summed
-        found = self._run(function, lambda out: out[0][0], self.split(positions), self.summation)
+        found = self.run(function, lambda out: out[0][0], self.split(positions), self.summation)
         return jnp.where(jnp.all(jnp.isfinite(positions), axis=0), found, -jnp.inf)
 
     def gradient(self, continuous: Array, discrete: Array) -> Array:
@@ -161,7 +161,7 @@ class Density(Record):
         summed = () if self.summation is None else (self.summation,)
         function = flat.summed if summed else flat.gradient
         parts = continuous, discrete
-        found = self._run(
+        found = self.run(
             function, lambda out: out[1], parts, *summed, is_gradient=True, regroup=True
         )
         return jnp.where(jnp.isfinite(found), found, 0)
@@ -169,7 +169,7 @@ class Density(Record):
     def log_odds(self, positions: Array) -> list[Array]:
         """Of each row of `summation.candidates`, against each element's likeliest value."""
         function = self.program.coordinates.summed
-        return self._run(function, lambda out: out[0][1], self.split(positions), self.summation)
+        return self.run(function, lambda out: out[0][1], self.split(positions), self.summation)
 
     def terms_graph(self, num_single: int) -> tuple[Graph, tuple[bool, ...], np.ndarray]:
         """The terms that the last coordinates can change, which of all arrays of terms those are,
@@ -187,12 +187,12 @@ class Density(Record):
         """Those that the `single` coordinates can change."""
         values = self.terms_graph(len(single))[0].outputs
         function = self.program.coordinates.terms
-        return jnp.concatenate(self._run(function, lambda _: values, (joint, single)))
+        return jnp.concatenate(self.run(function, lambda _: values, (joint, single)))
 
     def place(self, positions: Array) -> Place:
         if self.centring is None:
             return Place(positions, positions[:0], positions[:0])
-        return self._run(self.program.coordinates.place, lambda place: place, [positions])
+        return self.run(self.program.coordinates.place, lambda place: place, [positions])
 
     def positions(self, place: Place) -> Array:
         """The inverse of `place`."""
@@ -210,7 +210,7 @@ class Density(Record):
         finite = jnp.isfinite(points.T)
         parts = self.split(jnp.where(finite, points.T, 0).astype(self.program.dtype))
         function = self.program.coordinates.gradient
-        values, slopes = self._run(function, lambda both: both, parts, is_gradient=True)
+        values, slopes = self.run(function, lambda both: both, parts, is_gradient=True)
         return jnp.where(jnp.all(finite, axis=0), values, -jnp.inf), slopes.T
 
     def densities(self, points: Array) -> Array:

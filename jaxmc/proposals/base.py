@@ -44,6 +44,11 @@ class Proposal(Record):
         density = self._bind(target)._log_prob(point) - target.at(point).log_jacobian
         return jnp.where(jnp.all(jnp.isfinite(point)), density, -jnp.inf)
 
+    @property
+    def _draws_in_blocks(self) -> bool:
+        """Whether `_draw` divides its own work, and may be called outside a stage."""
+        return False
+
     def _bind(self, target: Target) -> "Proposal":
         """Check that it suits `target`, and get ready to work with its points."""
         raise NotImplementedError
@@ -73,6 +78,8 @@ def _draw_chunk(
 
 def draw(stream: Stream, target: Density, proposal: Proposal, size: int) -> tuple[Array, Array]:
     """Each chunk has its own stream, so the draws do not depend on blocks, threads or devices."""
+    if proposal._draws_in_blocks:
+        return proposal._draw(stream, size)
     chunk = CHUNK if size > CHUNK // 8 else CHUNK // 8
     plan = dataclasses.replace(target.plan, block=1 if on_cpu() else 64)
     count = -(-size // chunk)

@@ -35,14 +35,16 @@ def _same(left: Array, right: Array) -> bool:
     return np.array_equal(left, right, equal_nan=True)
 
 
+def same_density(first: Density, second: Density) -> bool:
+    leaves = (jax.tree.leaves((each.data, each.guess)) for each in (first, second))
+    return first.program is second.program and all(map(_same, *leaves))
+
+
 def own_fit(proposal: Proposal | None, target: Density) -> StudentMixture | None:
     """A copy of the mixture within `proposal`, if `fit` made that for this very model and data."""
     mixture = _mixture_of(proposal)
     origin = _origins.get(mixture) if isinstance(mixture, StudentMixture) else None
-    if origin is None or origin.program is not target.program:
-        return None
-    same = all(map(_same, jax.tree.leaves(origin), jax.tree.leaves(target)))
-    return mixture._replace() if same else None
+    return mixture._replace() if origin is not None and same_density(origin, target) else None
 
 
 def require_mode(mixture: StudentMixture, target: Target) -> None:

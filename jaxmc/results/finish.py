@@ -8,12 +8,14 @@ import numpy as np
 from jaxmc.checks import coverage, geometry, rounding
 from jaxmc.checks.estimates import Weighting, as_evidence
 from jaxmc.checks.report import Report
+from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.sites import Values
 from jaxmc.model import precision
 from jaxmc.model.density import Density
 from jaxmc.model.line import Line
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal, log_probs
+from jaxmc.proposals.nested.proposal import NestedLaplace
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.weighted import result_of
 from jaxmc.runtime import streams
@@ -39,6 +41,8 @@ class Examined(NamedTuple):
 
 def _with_fit(stream: Stream, report: Report, examined: Examined) -> Report:
     density, fitted = examined.density, examined.fitted
+    if isinstance(nested := examined.supplied, NestedLaplace):
+        report = report.adding({Problem.MISSED_MODE: nested.misses_a_mode | ~nested.falls_off})
     if fitted is None or isinstance(density, Line):
         return report
     if examined.compared is not None:

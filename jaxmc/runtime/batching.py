@@ -208,6 +208,20 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
     return output
 
 
+def drive_blocks(driver: Partial, rows: PyTree, plan: Plan) -> PyTree:
+    """`map_blocks` for a function that chains stages, and so is left uncompiled if it can be."""
+    if plan.mesh is not None or is_traced(driver, rows) or is_transformed():
+        return on_host(_map_compiled(driver, rows, plan))
+    size = length(rows)
+
+    def compute(start: int) -> PyTree:
+        part = padded(take(rows, slice(start, start + plan.block)), plan.block)
+        return take(on_host(driver(part)), slice(size - start))
+
+    parts = (on_cores if on_cpu() else map)(compute, range(0, size, plan.block))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
 def _one_group(function: Partial, rows: PyTree) -> PyTree:
     return take(function(*take(rows, 0)), None)
 

@@ -148,3 +148,11 @@ def ahead(work: Callable[..., T], *args: Any) -> Iterator[Future[T]]:
         job = pool.submit(jax.enable_x64(float_type() == jnp.float64)(work), *args)
         yield job
         job.result()
+
+
+def outside_traces(work: Callable[[], T]) -> T:
+    """Run `work` now, even while a program is being traced, which holds for one thread only."""
+    if not is_tracing():
+        return work()
+    with ahead(work) as job:
+        return job.result()

@@ -59,3 +59,7 @@ def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class Unsuitable(ValueError):
+    """Why a model has no field that a nested Laplace proposal can use, as a clause about it."""

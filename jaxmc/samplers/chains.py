@@ -263,12 +263,14 @@ def _draws(
         return run.rows[row, :, chain]
 
     some = geometry.spread_over(total)
-    examined = Examined(run.kernel.density, points(len(some)), on_edge=on_edge.T[some])
+    move = getattr(run.kernel.move, "move", None)
+    supplied = move.proposal if isinstance(move, Independent) else None
+    examined = Examined(
+        run.kernel.density, points(len(some)), None, supplied, on_edge=on_edge.T[some]
+    )
     if fitted is not None:
-        move = getattr(run.kernel.move, "move", None)
         examined = examined._replace(
             fitted=fitted,
-            supplied=move.proposal if isinstance(move, Independent) else None,
             reach=float(total * request.thinning),
             compared=points(min(total, coverage.REFERENCE_DRAWS)),
         )

@@ -2,8 +2,9 @@
 
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal
-from jaxmc.proposals.fitted import own_fit
+from jaxmc.proposals.fitted import own_fit, same_density
 from jaxmc.proposals.fitting import Fit, fit_mixture, strengthen
+from jaxmc.proposals.nested.proposal import NestedLaplace
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.streams import Stream
@@ -34,10 +35,17 @@ def reference(stream: Stream, target: Target, given: Proposal | None) -> Student
     return own_fit(given, target) or fit(stream, target).mixture
 
 
+def is_own_check(given: Proposal | None, target: Target) -> bool:
+    """A nested proposal has searched for modes itself, and a dense fit of a field is too costly."""
+    return isinstance(given, NestedLaplace) and (
+        is_large(target) or same_density(given.curvature.density, target)
+    )
+
+
 def proposal_and_fit(
     stream: Stream, target: Target, given: Proposal | None
-) -> tuple[Proposal, StudentMixture]:
+) -> tuple[Proposal, StudentMixture | None]:
     if given is not None:
-        return given, reference(stream, target, given)
+        return given, None if is_own_check(given, target) else reference(stream, target, given)
     fitted = fit(stream, target)
     return strengthen(streams.fork(stream, "flow"), target, fitted), fitted.mixture

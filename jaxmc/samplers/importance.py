@@ -56,7 +56,7 @@ def _importance(
     target: Target,
     given: Proposal | None,
     proposal: Proposal,
-    fitted: StudentMixture,
+    fitted: StudentMixture | None,
     num_samples: int,
     normalized: bool,
 ) -> WeightedDraws:

@@ -142,7 +142,7 @@ def _integrate(
     target: Target,
     given: Proposal | None,
     proposal: Proposal,
-    fitted: StudentMixture,
+    fitted: StudentMixture | None,
     f: Closure | None,
     total: int,
     normalized: bool,

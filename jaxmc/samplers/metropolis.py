@@ -11,12 +11,13 @@ from jaxmc.checks import verdicts
 from jaxmc.checks.mixing import Criteria
 from jaxmc.model import requests
 from jaxmc.model.target import Target
+from jaxmc.proposals.base import draw
 from jaxmc.proposals.moves import Independent
 from jaxmc.proposals.resolving import resolve_move
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
-from jaxmc.runtime import arguments
+from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import PyTree, is_traced
@@ -119,12 +120,13 @@ def metropolis(
     options = num_chains, is_traced(stream, target, origin, move), batch_size
     supplied = move.proposal if isinstance(move, Independent) else None
     with bars.shown(progress):
-        # Only a fit can check an independence proposal.
-        fitted = (
-            None
-            if needs_no_fit(target) and not supplied
-            else common.reference(stream, target, supplied)
-        )
+        fitted = None
+        if supplied is not None and common.is_own_check(supplied, target):
+            # From anywhere else an independence move might never get away.
+            if origin is None:
+                origin, _ = draw(streams.fork(stream, "origin"), target, supplied, num_chains)
+        elif supplied or not needs_no_fit(target):  # only a fit can check an independence proposal
+            fitted = common.reference(stream, target, supplied)
         if origin is None and fitted is not None:
             origin = fitted
             fitted = _modes_left_to_r_hat(fitted) if num_chains >= TESTED_MODES else fitted

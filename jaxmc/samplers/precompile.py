@@ -59,6 +59,14 @@ def for_fit(stream: Stream, target: Target) -> contextlib.AbstractContextManager
     return _meanwhile(stream, target, "fit", functools.partial(modes.compile_runs, target), draws)
 
 
+def for_field(stream: Stream, target: Target) -> contextlib.AbstractContextManager[None]:
+    def draws() -> None:
+        target.map(Density.draw_at, np.zeros((1, target.layout.size), target.program.dtype))
+        _in_float64(target, target)
+
+    return _meanwhile(stream, target, "field", draws)
+
+
 def for_chains(
     stream: Stream, target: Target, kernel: Kernel
 ) -> contextlib.AbstractContextManager[None]:

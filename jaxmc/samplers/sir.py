@@ -133,7 +133,7 @@ def resample_in_rounds(
     stream: Stream,
     target: Target,
     proposal: Proposal,
-    fitted: StudentMixture,
+    fitted: StudentMixture | None,
     given: Proposal | None,
     num_samples: int,
     round_size: int,
@@ -145,6 +145,7 @@ def resample_in_rounds(
         batch = propose(streams.fork(draws, "proposals", index), target, proposal, round_size)
         own = streams.fork(draws, "merging", index)
         reservoir = _merge(own, state.reservoir, batch, scheme, target.plan.mesh)
+        del batch  # of a large model it is as big as the result
         values = target.map(Target.draw_at, reservoir.points)
         return _State(
             reservoir,

@@ -18,6 +18,7 @@ from jaxmc.model import requests
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.moves import dequantise
+from jaxmc.proposals.nested.proposal import NestedLaplace
 from jaxmc.proposals.resolving import resolve
 from jaxmc.proposals.student import Geometry, StudentMixture, unit_mixture
 from jaxmc.proposals.supplied import Prior
@@ -210,7 +211,7 @@ def temper(
     examined = Examined(
         target,
         some,
-        fitted,
+        None if isinstance(base, NestedLaplace) else fitted,
         supplied=None if from_prior or base is fitted else base,
         prior=base if from_prior else None,
         # Moves can stretch a narrow start, but cannot leave its support.
@@ -275,6 +276,7 @@ def smc(
     blocks = rejuvenation.blocks_for(target, from_prior)
     with bars.shown(progress):
         unfitted = common.is_large(target) and given is None and from_prior
+        unfitted |= isinstance(given, NestedLaplace)
         fitted = placeholder(target) if unfitted else common.reference(stream, target, given)
         return deliver(
             temper(stream, target, given, fitted, blocks, num_samples, count + count % 2, most)

@@ -1,0 +1,1 @@
+"""The nested Laplace proposal: hyperparameters from their marginal, and the field given them."""

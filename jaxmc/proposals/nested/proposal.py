@@ -1,0 +1,148 @@
+"""The proposal itself: drawing from it, and its density."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.model.curvature import Curvature
+from jaxmc.model.target import Target
+from jaxmc.proposals.base import Proposal
+from jaxmc.proposals.nested import conditional, interpolation
+from jaxmc.proposals.nested.conditional import Solved, Task
+from jaxmc.proposals.nested.interpolation import Interpolated, Table
+from jaxmc.proposals.nested.marginal import Marginal
+from jaxmc.proposals.nested.skew import Skew
+from jaxmc.runtime import arrays, progress, streams
+from jaxmc.runtime.arrays import matmul, namespace, put
+from jaxmc.runtime.pytrees import Array, select, take
+from jaxmc.runtime.streams import Stream
+
+# Of Newton's decrement. The step is still taken, and only the Hessian is from this far off.
+TOLERANCE = 2.0
+MOST_STEPS = 12
+FAR = 5.0  # standard deviations, as far as the field's start follows the hyperparameters
+CHUNK_NUMBERS = 2**24  # drawn at once in a direct call
+
+
+class NestedLaplace(Proposal):
+    curvature: Curvature
+    marginal: Marginal
+    modes: Array  # points, at the `interpolation.nodes`
+    table: Table | None
+    reach: Array  # the distance from the centre within which the table serves
+    skew: Skew
+    efficiency: Array  # the pilot's weight ESS, over its draws
+    misses_a_mode: Array
+    falls_off: Array  # whether the marginal does, along every axis
+
+    def __repr__(self) -> str:
+        return f"NestedLaplace({self.curvature.field})"
+
+    @property
+    def _draws_in_blocks(self) -> bool:
+        return True
+
+    def _bind(self, target: Target) -> Proposal:
+        own = self.curvature.density
+        if [(s.name, s.size) for s in own.layout.sites] != [
+            (s.name, s.size) for s in target.layout.sites
+        ] or own.program.dtype != target.program.dtype:
+            raise ValueError(
+                f"This proposal was made for other latent sites than those of {target}, or in "
+                "another precision. Call proposals.nested_laplace on this target."
+            )
+        return self._replace(
+            curvature=self.curvature._replace(density=own._replace(plan=target.plan))
+        )
+
+    @property
+    def interpolated(self) -> Interpolated:
+        assert self.table is not None
+        return Interpolated(self.curvature, self.marginal, self.table)
+
+    def distances(self, hyper: Array) -> Array:
+        return namespace(self, hyper).linalg.norm(self.marginal.standardised(hyper), axis=1)
+
+    def task(self, hyper: Array, wanted: Any = True, near: bool = False) -> Task:
+        xp = namespace(self, hyper)
+        field = self.curvature.field
+        shrunk = (
+            self.marginal.standardised(hyper) / xp.maximum(self.distances(hyper) / FAR, 1)[:, None]
+        )
+        points = put(
+            matmul(interpolation.weights(shrunk), self.modes), (..., ~field.is_field), hyper
+        )
+        steps = 1 if near or self.curvature.is_gaussian else MOST_STEPS
+        return Task.of(points, TOLERANCE, steps * wanted)
+
+    def given(self, hyper: Array, noise: Array) -> Solved:
+        """Draws of the field. Those far out take more steps, so they share their blocks."""
+        xp = namespace(self, hyper, noise)
+        order = xp.argsort(self.distances(hyper))
+        hyper = hyper[order]
+        near = self.distances(hyper) < self.reach
+        noise = noise[order]
+        if self.table is None:
+            solved = conditional.draws(self.curvature, self.task(hyper), self.skew, noise)
+        elif xp is np:
+            sides = (self.interpolated, near), (self.curvature, ~near)
+            parts = [
+                conditional.draws(
+                    source, self.task(hyper[own], near=own is near), self.skew, noise[own]
+                )
+                for source, own in sides
+                if own.any()
+            ]
+            solved = Solved(*map(np.concatenate, zip(*parts, strict=True)))
+        else:
+            solved = select(near, *self._both(conditional.draws, hyper, noise))
+        return take(solved, xp.argsort(order))
+
+    def _both(self, method: Callable[..., Any], hyper: Array, given: Array) -> list[Any]:
+        """From the table and without it. Each skips the points that are the other's."""
+        near = self.distances(hyper) < self.reach
+        return [
+            method(self.interpolated, self.task(hyper, near, True), self.skew, given),
+            method(self.curvature, self.task(hyper, ~near), self.skew, given),
+        ]
+
+    def noise(self, stream: Stream, count: int) -> Array:
+        return arrays.normal(stream, (count, self.curvature.field.layout.size))
+
+    def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
+        hyper = self.marginal.draw(streams.fork(stream, "hyperparameters"), size)
+        log_densities = self.marginal.log_density(hyper)
+        own = streams.fork(stream, "field")
+        chunk = max(CHUNK_NUMBERS // self.modes.shape[1], 64)
+        if namespace(self, stream) is not np or size <= chunk:
+            solved = self.given(hyper, self.noise(own, size))
+            return solved.points, log_densities + solved.log_conditional
+        points = np.empty((size, self.modes.shape[1]), self.modes.dtype)
+        log_densities = np.array(log_densities)
+        with progress.task("drawing", size) as advance:
+            for start in range(0, size, chunk):
+                part = slice(start, start + chunk)
+                solved = self.given(
+                    hyper[part], self.noise(streams.fork(own, start), len(hyper[part]))
+                )
+                points[part] = solved.points
+                log_densities[part] += solved.log_conditional
+                advance(len(solved.points))
+        return points, log_densities
+
+    def _log_prob(self, point: Array) -> Any:
+        fixed = jax.lax.stop_gradient(jnp.asarray(point))
+        hyper = self.curvature.field.split(fixed)[0][None]
+        if self.table is None:
+            own = conditional.log_conditional(
+                self.curvature, self.task(hyper), self.skew, fixed[None]
+            )
+        else:
+            both = self._both(conditional.log_conditional, hyper, fixed[None])
+            own = select(self.distances(hyper) < self.reach, *both)
+        # Newton's loop has no gradient. The model's is near enough to guide a trajectory.
+        guide = jnp.nan_to_num(self.curvature.density.density_at(point), posinf=0, neginf=0)
+        return (self.marginal.log_density(hyper) + own)[0] + (guide - jax.lax.stop_gradient(guide))

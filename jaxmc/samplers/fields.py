@@ -1,0 +1,70 @@
+"""What `sample` does with a model's field: whether to use it, and the draws if so."""
+
+import numpy as np
+
+from jaxmc.model import curvature as curvatures
+from jaxmc.model.curvature import Curvature
+from jaxmc.model.field import Field
+from jaxmc.model.target import Target
+from jaxmc.proposals.nested.proposal import NestedLaplace
+from jaxmc.results.draws import Draws
+from jaxmc.runtime.errors import Unsuitable
+from jaxmc.runtime.pytrees import is_traced
+from jaxmc.runtime.streams import Stream
+from jaxmc.samplers.sir import default_round, resample_in_rounds
+
+# Chains spend some tens of gradients on an effective draw, and a proposal costs a few.
+LEAST_EFFICIENCY = 0.12
+# In gradients. Fitting takes some hundreds of Hessians, and chains some hundred thousand gradients.
+MOST_COST = 400
+SMALL_MODEL = 5_000  # numbers in an array, below which a gradient costs no less
+MOST_ROUNDS = 6
+ROUND_NUMBERS = 2**28
+
+
+def field_of(target: Target) -> Field | None:
+    """One with hyperparameters. Without any, the model is no hierarchy."""
+    try:
+        field = Field.of(target.program)
+    except Unsuitable:
+        return None
+    return field if field.num_hyperparameters else None
+
+
+def affordable(target: Target, field: Field) -> Curvature:
+    curvature = curvatures.of(target, field)
+    if curvature.cost > MOST_COST * max(target.program.footprint, SMALL_MODEL):
+        raise Unsuitable("its Hessian would cost more than chains do")
+    return curvature
+
+
+def for_a_trace(target: Target) -> Curvature | None:
+    """No chains can follow poor weights there, so only an exactly Gaussian field is used."""
+    field = field_of(target)
+    try:
+        curvature = field and affordable(target, field)
+    except Unsuitable:
+        return None
+    return curvature if curvature and curvature.is_gaussian else None
+
+
+def objection(proposal: NestedLaplace) -> str | None:
+    if proposal.misses_a_mode:
+        return "it may have several modes"
+    if not proposal.falls_off:
+        return "the hyperparameters' marginal does not fall off"
+    if not proposal.efficiency >= LEAST_EFFICIENCY:
+        return f"the pilot's weights have an efficiency of {float(proposal.efficiency):.2f}"
+    return None
+
+
+def resample(
+    stream: Stream, target: Target, proposal: NestedLaplace, num_samples: int, budget: int
+) -> Draws:
+    """One round should do, since merging several repeats more draws."""
+    size = default_round(num_samples)
+    if not is_traced(proposal):
+        wanted = int(np.ceil(num_samples / float(proposal.efficiency)))
+        size = max(min(wanted, ROUND_NUMBERS // target.layout.size, budget), num_samples, 1_024)
+    rounds = min(MOST_ROUNDS, max(1, budget // size))
+    return resample_in_rounds(stream, target, proposal, None, proposal, num_samples, size, rounds)
