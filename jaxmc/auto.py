@@ -107,7 +107,7 @@ class _Escalation:
         except Unsuitable as reason:
             self.attempts.append(f"{name}: skipped, as {reason}")
             return
-        with precompile.for_field(own, self.target):
+        with precompile.for_nested(own, self.target, curvature):
             proposal, seen = fitting.fit(own, curvature)
         if proposal.misses_a_mode:
             self.seen = seen

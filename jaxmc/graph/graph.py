@@ -52,8 +52,8 @@ class Node(NamedTuple):
 
     def is_linear_in(self, positions: Iterable[int]) -> bool:
         """In these real operands together, while the others are held fixed."""
-        everything = range(len(self.inputs))
-        return any(set(positions) <= set(everything[each]) for each in self.rule.linear)
+        everything, given = range(len(self.inputs)), set(positions)
+        return any(given <= set(everything[each]) for each in self.rule.linear)
 
 
 # Given a node, its inputs and the steps of the scans around it: its outputs, or None for the usual.

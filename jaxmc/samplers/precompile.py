@@ -16,10 +16,12 @@ from jaxmc.adapt.step_size import Adaptation
 from jaxmc.kernels.moves import Leapfrog
 from jaxmc.kernels.transition import Kernel
 from jaxmc.model import precision
+from jaxmc.model.curvature import Curvature
 from jaxmc.model.density import Density
 from jaxmc.model.target import Target
 from jaxmc.proposals import modes
 from jaxmc.proposals.base import draw
+from jaxmc.proposals.nested import conditional
 from jaxmc.proposals.student import Geometry, unit_mixture
 from jaxmc.runtime import cache
 from jaxmc.runtime.batching import CHUNK
@@ -59,12 +61,19 @@ def for_fit(stream: Stream, target: Target) -> contextlib.AbstractContextManager
     return _meanwhile(stream, target, "fit", functools.partial(modes.compile_runs, target), draws)
 
 
-def for_field(stream: Stream, target: Target) -> contextlib.AbstractContextManager[None]:
+def for_nested(
+    stream: Stream, target: Target, curvature: Curvature
+) -> contextlib.AbstractContextManager[None]:
+    point = np.zeros((1, target.layout.size), target.program.dtype)
+
+    def newton() -> None:
+        conditional.modes(curvature, conditional.Task.of(point, 0, 1))
+
     def draws() -> None:
-        target.map(Density.draw_at, np.zeros((1, target.layout.size), target.program.dtype))
+        target.map(Density.draw_at, point)
         _in_float64(target, target)
 
-    return _meanwhile(stream, target, "field", draws)
+    return _meanwhile(stream, target, jax.tree.structure(curvature), newton, draws)
 
 
 def for_chains(
