@@ -17,6 +17,7 @@ nav:
   - tutorial.md
   - models.md
   - from-nuts.md
+  - fields.md
   - proposals.md
   - custom.md
   - diagnostics.md

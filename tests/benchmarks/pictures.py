@@ -1,9 +1,10 @@
-"""Redraw the manual's pictures: the tutorial's by its own code, and the speed chart from the
-benchmark output that docs/performance.md records.
+"""Redraw the manual's pictures: the tutorial's and an example's by their own code, and the speed
+chart from the benchmark output that docs/performance.md records.
 """
 
 import contextlib
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -39,3 +40,4 @@ if __name__ == "__main__":
     with contextlib.chdir(DOCS):
         tutorial()
         speed()
+        runpy.run_path(str(DOCS.parent / "examples" / "local_level.py"))

@@ -13,6 +13,7 @@ import against_peers
 import discrete
 import hierarchical
 import jax
+import nested
 import scaling
 import shares
 
@@ -25,6 +26,8 @@ BENCHMARKS = {
         against_nuts.dimension,
         hierarchical.hierarchies,
         hierarchical.awkward,
+        nested.fields,
+        nested.field_scaling,
         discrete.discrete,
         discrete.sweeps,
         against_peers.targets,

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support import (
     LEAST_P,
     N,
@@ -222,3 +222,24 @@ def test_pooling(example):
         for name, result in results.items():
             assert_evidence(result.check(), example.known[name])
         assert list(example.rankings[fit].index) == ["hierarchical", "unpooled", "pooled"]
+
+
+@pytest.mark.slow
+def test_local_level(example, scratch):
+    """Against a Kalman filter, on a grid of the two scales."""
+    step, noise = np.meshgrid(np.linspace(0.06, 0.14, 41), np.linspace(0.74, 0.86, 41))
+    log_densities = stats.halfnorm.logpdf(step) + stats.halfnorm.logpdf(noise)
+    level = variance = 0
+    for reading in example.readings:
+        variance += step**2
+        total = variance + noise**2
+        log_densities -= ((reading - level) ** 2 / total + np.log(2 * np.pi * total)) / 2
+        level += variance / total * (reading - level)
+        variance *= noise**2 / total
+    weights = special.softmax(log_densities)
+    result = example.result.check()
+    assert "nested Laplace" in result.attempts[-1]
+    assert_evidence(result, special.logsumexp(log_densities, b=0.002 * 0.003))
+    for draws, known in ((result.samples["step"], step), (result.samples["level"][:, -1], level)):
+        assert_mean(draws, np.sum(weights * known), draws.std(), result.ess)
+    assert (scratch / "local_level.png").stat().st_size > 5_000
