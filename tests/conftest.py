@@ -55,3 +55,11 @@ def scratch(tmp_path, monkeypatch):
     yield tmp_path
     plt.close("all")
     jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture(scope="module")
+def without_fields():
+    """For tests of the chains to which `sample` turns, on models that would not need them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxmc.samplers.fields.field_of", lambda target: None)
+        yield

@@ -20,7 +20,7 @@ METRIC_DRAWS = 320  # more cost time on the host, and learn little more
 # The margin grows with the noise in the log density, which is √dimension.
 FAR_BELOW = 20
 GAP = 5  # between groups of chains, in a chain's standard deviations
-LEAST_MIXING = 0.6  # von Neumann's ratio: 1 for independent draws, and 0.3 for ten steps of a walk
+LEAST_MIXING = 0.7  # von Neumann's ratio: 1 for independent draws, at most 0.6 for a walk
 
 
 class Window(NamedTuple):
@@ -78,11 +78,13 @@ def are_apart(draws: Array) -> Array:
     its own spread.
     """
     xp = namespace(draws)
-    means = draws.mean(axis=1)
-    unit = _root_mean_square(draws - means[:, None]).mean(axis=1, keepdims=True) + 1e-30
-    means = xp.nan_to_num((means - means.mean(axis=1, keepdims=True)) / unit).clip(-1e6, 1e6)
+    half = draws.shape[1] // 2
+    unit = _root_mean_square(draws - draws.mean(axis=1, keepdims=True)).mean(axis=1) + 1e-30
+    # In many dimensions some direction parts any chains, so later rows test the earlier's choice.
+    means = draws[:, :half].mean(axis=1) / unit[:, None]
+    means = xp.nan_to_num(means - means.mean(axis=1, keepdims=True)).clip(-1e6, 1e6)
     direction = means[:, xp.argmax((means**2).sum(axis=0))]  # towards the outermost chain
-    along = xp.einsum("d,drc->rc", direction / unit[:, 0], draws)
+    along = xp.einsum("d,drc->rc", direction / unit, draws)[half:]
     variance = along.var(axis=0, ddof=1).mean()
     ordered = xp.sort(along.mean(axis=0))
     gap = xp.diff(ordered, append=ordered[-1:]).max()

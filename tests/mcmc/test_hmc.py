@@ -30,6 +30,8 @@ from jaxmc.checks import chains
 from jaxmc.frontend.centring import Centring
 from jaxmc.kernels.metric import Metric
 
+pytestmark = pytest.mark.usefixtures("without_fields")
+
 
 def assert_all_moments(draws, mean, sd, result):
     """Of many normal coordinates, with a bound that allows for their number."""
@@ -168,7 +170,7 @@ def test_arviz_gets_the_chains_and_their_statistics(fitted, scratch):
     )
     bulk = az.ess(idata, var_names=["mu", "tau", "theta"])
     least = min(float(bulk[name].min()) for name in ("mu", "tau", "theta"))
-    assert fitted.diagnostics.bulk_ess == pytest.approx(min(least, N), rel=0.1)
+    assert fitted.diagnostics.bulk_ess == pytest.approx(least, rel=0.01)
     az.plot_trace(idata, var_names=["tau"])
     az.plot_energy(idata)
     az.plot_pair(idata, var_names=["mu", "tau"])
@@ -276,14 +278,10 @@ def test_signs_that_can_all_flip_at_once():
     log_densities = stats.norm.logpdf(y[:, None], 0, np.hypot(grid, 0.3)).sum(
         0
     ) + stats.norm.logpdf(grid, 0.3)
-    result = whatever_comes(jaxmc.sample, key(), jaxmc.from_numpyro(product, y))
+    result = jaxmc.sample(key(), jaxmc.from_numpyro(product, y))
     assert "unmixed" in result.attempts[0]
-    if not says(result, "not mixed at site"):
-        assert_chance(
-            result.check().samples["loading"] > 0,
-            special.softmax(log_densities) @ (grid > 0),
-            result.ess,
-        )
+    share = special.softmax(log_densities) @ (grid > 0)
+    assert_chance(result.samples["loading"] > 0, share, result.ess)
 
 
 @pytest.mark.slow

@@ -10,10 +10,12 @@ from scipy import signal, special
 from support import key
 
 import jaxmc
-from jaxmc.adapt import selection
+from jaxmc.adapt import selection, window
 from jaxmc.checks import chains
 from jaxmc.checks.mixing import Criteria, mixing_report
 from jaxmc.checks.verdicts import Problem
+
+pytestmark = pytest.mark.usefixtures("without_fields")
 
 IS_NEW = hasattr(az, "diagnose")
 
@@ -58,11 +60,10 @@ def test_a_reliable_result_passes_arviz_s_checks(name):
     bulk = entries(az.ess(posterior)).min()
     tail = entries(az.ess(posterior, method="tail", prob=(0.05, 0.95))).min()
     assert r_hat <= 1.01 and min(bulk, tail) >= 100 * posterior.sizes["chain"]
-    if result.method == "hmc":
-        figures = result.diagnostics
-        assert figures.r_hat == pytest.approx(r_hat, abs=2e-4)
-        assert (figures.bulk_ess, figures.tail_ess) == pytest.approx((bulk, tail), rel=5e-3)
-        assert f"bulk_ess {figures.bulk_ess:.4g}" in str(result)
+    figures = result.diagnostics
+    assert figures.r_hat == pytest.approx(r_hat, abs=2e-4)
+    assert (figures.bulk_ess, figures.tail_ess) == pytest.approx((bulk, tail), rel=5e-3)
+    assert f"bulk_ess {figures.bulk_ess:.4g}" in str(result)
     if IS_NEW:
         assert not az.diagnose(exported, show_diagnostics=False)
 
@@ -100,3 +101,11 @@ def test_the_chains_that_go_on_come_from_every_group():
     for choose in (selection.farthest, jax.jit(selection.farthest, static_argnums=1)):
         chosen = set(choose(centres, 8).tolist())
         assert len(chosen) == 8 and {11, 23} <= chosen
+
+
+def test_a_gap_is_told_from_slow_chains_and_from_noise():
+    noise = np.random.default_rng(0).normal(size=(1_000, 10, 32))
+    gap = 20 * (np.arange(1_000) == 3)[:, None, None] * (np.arange(32) < 5)
+    assert window.are_apart(noise + gap)
+    assert not window.are_apart(noise)
+    assert not window.are_apart(noise.cumsum(axis=1) + 10 * gap)

@@ -57,7 +57,8 @@ def _uncorrected(curvature: Curvature, ends: search.Climbers) -> NestedLaplace:
     rises = xp.zeros((0, len(KNOTS)), mode.dtype)
     if len(axes):
         along = KNOTS[:, None] * axes[:, None]
-        rises = search.beside(curvature, xp.tile(mode, (len(axes), 1)), along).log_marginal - peak
+        centres = xp.tile(mode, (len(axes), 1))
+        rises = search.beside(curvature, centres, along, slack=KNOTS**2 / 100).log_marginal - peak
     marginal = Marginal.of(field.split(mode)[0], axes, rises)
     nodes = search.beside(curvature, mode[None], (interpolation.nodes(len(axes)) @ axes)[None])
 

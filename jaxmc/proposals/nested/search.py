@@ -51,14 +51,20 @@ def resolution(values: Array) -> Array:
     return xp.maximum(1, 300 * np.finfo(values.dtype).eps * xp.abs(xp.nan_to_num(values, neginf=0)))
 
 
-def beside(curvature: Curvature, points: Array, offsets: Array, wanted: Any = True) -> Solved:
-    """At each point with each of its offsets, of axes (point, offset, hyperparameter)."""
+def beside(
+    curvature: Curvature, points: Array, offsets: Array, wanted: Any = True, slack: Any = 0.0
+) -> Solved:
+    """At each point with each of its offsets, of axes (point, offset, hyperparameter).
+
+    Where a rough value will do, `slack` is added to the tolerance.
+    """
     xp = namespace(points, offsets)
     count, each, size = offsets.shape
     hyper, x = curvature.field.split(xp.repeat(points, each, axis=0).T)
     moved = curvature.field.joined(hyper + offsets.reshape(count * each, size).T.astype(x.dtype), x)
     steps = xp.repeat(MOST_STEPS * xp.broadcast_to(wanted, count), each)
-    solved = conditional.modes(curvature, Task.of(moved.T, tolerance(curvature), steps))
+    tolerances = tolerance(curvature) + xp.broadcast_to(slack, (count, each)).ravel()
+    solved = conditional.modes(curvature, Task.of(moved.T, tolerances, steps))
     return Solved(*(part.reshape(count, each, *part.shape[1:]) for part in solved))
 
 
@@ -138,7 +144,7 @@ def climb(curvature: Curvature, starts: Array) -> Climbers:
     leaders = climbed(leaders)
     best = leaders.points[np.argmax(leaders.values)]
     ways = curvature.field.split((others.points - best).T)[0].T
-    line = beside(curvature, np.tile(best, (len(ways), 1)), RAY[:, None] * ways[:, None])
+    line = beside(curvature, np.tile(best, (len(ways), 1)), RAY[:, None] * ways[:, None], slack=0.1)
     values = np.column_stack([line.log_marginal, others.values])
     parted = np.any(np.diff(values) > resolution(values[:, 1:]), axis=1)
     others = others._replace(
