@@ -28,9 +28,7 @@ FEW_CHAINS = 8
 EXPLORERS = 32  # a mode that a tenth of the starts lead to is then missed once in thirty runs
 LONG_CHAIN = 500  # draws; with under half as many, chance alone takes some R-hat above 1.01
 LEAST_ROWS = 60  # of each chain on a GPU, for R-hat to mean something
-# Beyond this size a model's own arrays fill the vector registers, which a few chains do not: side
-# by side they take up to four times as long as one after another.
-LONG_ARRAY = 100
+LONG_ARRAY = 100  # below it, a step's time goes on overhead
 WALK_WARMUP = 4  # without a gradient, warm-up takes this many times as many steps
 
 
@@ -42,6 +40,20 @@ def default_warmup(kernel: Kernel, num_chains: int = lockstep.CPU_GROUP) -> int:
     """Few chains need more steps to see as much."""
     steps = warmup.DEFAULT_STEPS * (WALK_WARMUP if isinstance(kernel.move, Walk) else 1)
     return steps * max(1, lockstep.CPU_GROUP // num_chains)
+
+
+def _width(target: Target, traced: bool) -> int:
+    """How many of a few chains go side by side on a CPU."""
+    program = target.program
+    if target.plan.mesh is not None:
+        return 1
+    if program.footprint < LONG_ARRAY or program.calls_python:
+        return FEW_CHAINS
+    if (
+        4 * program.largest_gather > program.footprint
+    ):  # each index serves all: three times as quick
+        return FEW_CHAINS if traced else FEW_CHAINS // 2
+    return 1  # its own arrays fill the vector registers, which a few chains do not
 
 
 def for_sample(
@@ -57,9 +69,7 @@ def for_sample(
         # More serve more cores, if they stay long and share the draws equally.
         longer = range(few, min(explorers, num_samples // LONG_CHAIN) + 1, few)
         count = max((each for each in longer if num_samples % each == 0), default=few)
-        alone = target.program.footprint >= LONG_ARRAY and not target.program.calls_python
-        width = 1 if alone or mesh is not None else min(batch_size or few, few)
-        kernel = kernel._replace(width=width)
+        kernel = kernel._replace(width=min(_width(target, traced), batch_size or few))
     rows = max(-(-num_samples // count), LONG_CHAIN // 2 if on_cpu() else LEAST_ROWS)
     criteria = Criteria(count, rows, least_ess=rows * count / 2, usual=on_cpu())
     warm, spare = default_warmup(kernel), explorers - count
