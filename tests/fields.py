@@ -5,6 +5,7 @@ Each Gaussian one has a scale `tau` ~ HalfNormal(1), and data y ~ Normal(0, B + 
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -85,6 +86,15 @@ def state_space(y):
     scan(step, 0.0, y.reshape(2, SIZE).T)
 
 
+def summed_steps(y):
+    _observe(jnp.cumsum(_tau() * _normal("x", SIZE))[AT], y)
+
+
+def innovations(y):
+    tau = _tau()
+    _observe(jax.lax.scan(lambda s, x: (0.8 * s + tau * x,) * 2, 0.0, _normal("x", SIZE))[1][AT], y)
+
+
 def spline(y):
     _observe(BASIS @ (_tau() * _normal("x", 20)), y)
 
@@ -135,6 +145,8 @@ CASES = {
         Case(factor, _at(np.linalg.inv(2.01 * np.eye(SIZE) - RING + 100))),
         Case(walk, _at(np.minimum.outer(_steps, _steps) + 1.0)),
         Case(state_space, _at(_decay @ _decay.T)),
+        Case(summed_steps, _at(np.minimum.outer(_steps, _steps) + 1.0)),
+        Case(innovations, _at(_decay @ _decay.T)),
         Case(spline, BASIS @ BASIS.T),
     )
 }

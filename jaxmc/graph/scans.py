@@ -45,20 +45,17 @@ def side_by_side(node: Node, operands: list[Any], _: Any) -> Sequence[Any] | Non
     def at_once(wanted: Sequence[int]) -> list[Any]:
         return jax.vmap(lambda *each: outputs(wanted, *each), axis_size=length)(before, rows)
 
-    def in_turn(index: int) -> tuple[Any, Any]:
+    def in_turn(index: int) -> Any:
         needed = sorted(ancestors[index])
 
         def step(carry: dict[int, Any], row: list[Any]) -> tuple[dict[int, Any], Any]:
-            return dict(zip(needed, outputs(needed, carry, row), strict=True)), carry[index]
+            new = dict(zip(needed, outputs(needed, carry, row), strict=True))
+            return new, new[index]
 
-        end, found = jax.lax.scan(step, {n: starts[n] for n in needed}, rows, length)
-        return found, end[index]
+        return jax.lax.scan(step, {n: starts[n] for n in needed}, rows, length)[1]
 
     for index in sorted(range(count), key=lambda n: len(ancestors[n] | {n})):
-        if index in ancestors[index]:
-            before[index], last[index] = in_turn(index)
-        else:
-            (after,) = at_once([index])
-            before[index] = jnp.concatenate([jnp.asarray(starts[index])[None], after[:-1]])
-            last[index] = after[-1]
+        after = in_turn(index) if index in ancestors[index] else at_once([index])[0]
+        before[index] = jnp.concatenate([jnp.asarray(starts[index])[None], after[:-1]])
+        last[index] = after[-1]
     return [*map(last.get, range(count)), *at_once(range(count, len(body.outputs)))]

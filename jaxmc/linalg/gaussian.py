@@ -5,11 +5,13 @@ Gaussian is then conditioned on its being that sum (Rue and Held, 2005, section 
 coordinates the condition removes a direction, which a reflection turns onto the last axis.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxmc.linalg.cholesky import Factor
+from jaxmc.linalg.differences import Difference, innovations
 from jaxmc.runtime.pytrees import Array
 
 
@@ -17,16 +19,24 @@ def _reflected(vectors: Array, normal: Array) -> Array:
     return vectors - 2 * normal * jnp.sum(normal * vectors, axis=0)
 
 
+def _for_states(differences: Sequence[Difference], gradients: Array) -> Array:
+    for each in differences:
+        gradients = each.transposed_times(gradients)
+    return gradients
+
+
 class Gaussian(NamedTuple):
     """Its covariance is R Rᵀ. Vectors have axes (variable, right-hand side, Gaussian)."""
 
     factor: Factor
+    differences: list[Difference]  # from the variables of the factor to the Gaussian's own
     sums: Array  # the coefficients of each, along the second axis
     normals: list[Array]  # of the reflections, each one shorter than the last
     log_volume: Array  # log det R
 
     @classmethod
-    def of(cls, factor: Factor, sums: Array) -> "Gaussian":
+    def of(cls, factor: Factor, sums: Array, differences: Sequence[Difference] = ()) -> "Gaussian":
+        sums = _for_states(differences, sums)
         count = sums.shape[1]
         normals = []
         log_volume = -factor.log_determinant
@@ -40,7 +50,7 @@ class Gaussian(NamedTuple):
             normals.append(normal / jnp.linalg.norm(normal, axis=0))
             conditions = _reflected(conditions[:, 1:], normals[-1])[:-1]
             log_volume -= jnp.log(length[0])
-        return cls(factor, sums, normals, log_volume)
+        return cls(factor, list(differences), sums, normals, log_volume)
 
     def _on_plane(self, white: Array) -> Array:
         for normal in self.normals:
@@ -50,15 +60,18 @@ class Gaussian(NamedTuple):
     def whiten(self, gradients: Array) -> Array:
         """Rᵀ g: the gradients in standard normal coordinates."""
         padding = (0, len(self.normals)), (0, 0), (0, 0)
+        gradients = _for_states(self.differences, gradients)
         return self._on_plane(self.factor.forward(jnp.pad(gradients, padding)))
 
     def colour(self, white: Array) -> Array:
         """R z."""
         for normal in reversed(self.normals):
             white = _reflected(jnp.pad(white, ((0, 1), (0, 0), (0, 0))), normal)
-        return self.factor.backward(white)[: len(self.sums)]
+        return innovations(self.differences, self.factor.backward(white)[: len(self.sums)])
 
     def standardise(self, deviations: Array) -> Array:
         """R⁻¹ x."""
+        for each in self.differences:
+            deviations = each.solve(deviations)
         totals = jnp.einsum("vsg,vrg->srg", self.sums, deviations)
         return self._on_plane(self.factor.transposed_times(jnp.concatenate([deviations, totals])))

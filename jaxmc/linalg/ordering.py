@@ -98,7 +98,7 @@ def _independent(graph: sparse.csr_array, rng: np.random.Generator) -> np.ndarra
 
 def _batched(levels: list[np.ndarray], padding: list[int]) -> np.ndarray:
     total = sum(level.shape[1] for level in levels)
-    size = int(np.clip(total // (8 * len(levels) or 1), *BATCH_LIMITS))
+    size = int(np.clip(total // (4 * len(levels) or 1), *BATCH_LIMITS))
     fill = np.array(padding, np.int32)[:, None]
     parts = [part for each in levels for part in (each, fill.repeat(-each.shape[1] % size, 1))]
     joined = np.concatenate([fill[:, :0], *parts], axis=1, dtype=np.int32)

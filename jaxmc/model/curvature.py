@@ -28,6 +28,7 @@ from jaxmc.runtime.pytrees import Array, Record, is_traced, on_host, static
 
 MOST_PRODUCTS = 10**8  # for one Hessian, whose indices then take 400 MB
 FEW_SHARED = 8  # up to here, products are quicker written out than by a library
+CANCELLED = 1e-3  # a walk's steps cancel only up to rounding, so less than this share is none
 BLOCK_NUMBERS = 2**24  # in the largest array of a block of draws
 
 
@@ -142,14 +143,15 @@ class Curvature(Record):
         for piece, slopes, bends in zip(self.pieces, found.slopes, found.bends, strict=True):
             bends = bends if self.is_gaussian else _concave(slopes, bends)
             matrices = piece.add_to(matrices, slopes, -jnp.where(jnp.isfinite(bends), bends, 0))
-        return found.value, found.gradient, Gaussian.of(Factor.of(self.plan, matrices), found.sums)
+        factor = Factor.of(self.plan, matrices)
+        return found.value, found.gradient, Gaussian.of(factor, found.sums, found.differences)
 
 
 @stage("field")
 def _probe(density: Density, field: Field, hyper: Array, x: Array, seeds: Array) -> Sequence[Array]:
     found = _derivatives(density, field, hyper, x, seeds)
     slopes, bends = (jnp.concatenate(each, axis=1)[..., 0] for each in (found.slopes, found.bends))
-    return found.value, (jnp.abs(slopes) > 0) | (jnp.abs(bends) > 0), bends[0]
+    return found.value, slopes, bends
 
 
 def _stand_in(leaf: Array) -> Array:
@@ -175,11 +177,21 @@ def _pattern(density: Density, field: Field) -> tuple[sparse.csr_array, bool]:
         value, _, bends = probe(x / 100, everything)
     except (NotImplementedError, TypeError) as error:
         raise Unsuitable("it has no second derivatives") from error
-    curved = np.abs(bends) > 0
+    curved = np.abs(bends[0]) > 0
     if not np.isfinite(value).all() or not curved.any():
         raise Unsuitable("its density is flat or not finite near the origin")
-    is_gaussian = np.allclose(bends[curved], probe(x, everything)[2][curved], 1e-5, 0)
-    return sparsity.find(lambda seeds: probe(x / 100, seeds)[1], curved, sizes), is_gaussian
+    is_gaussian = np.allclose(bends[0, curved], probe(x, everything)[2][0, curved], 1e-5, 0)
+    floors: list[Any] = [0, 0]
+    if field.walks:
+        walking = np.isin(field.layout.per_coordinate("name"), [each.site for each in field.walks])
+        seeds = everything * np.pad(walking, (0, sum(sizes) - len(walking)))
+        floors = [CANCELLED * np.abs(each).max(axis=0) for each in probe(x / 100, seeds)[1:]]
+
+    def touches(seeds: np.ndarray) -> np.ndarray:
+        _, slopes, bends = probe(x / 100, seeds)
+        return (np.abs(slopes) > floors[0]) | (np.abs(bends) > floors[1])
+
+    return sparsity.find(touches, curved, sizes), is_gaussian
 
 
 def of(target: Density, field: Field) -> Curvature:

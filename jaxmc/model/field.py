@@ -19,7 +19,10 @@ import numpy as np
 from jaxmc.frontend.sites import Layout
 from jaxmc.graph import affine, closures, scans
 from jaxmc.graph.graph import Data, Graph, Node, apply
+from jaxmc.linalg.differences import Difference, innovations
+from jaxmc.model import walks
 from jaxmc.model.program import Program
+from jaxmc.model.walks import Walk
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.cache import memoised
 from jaxmc.runtime.control import numerics
@@ -71,6 +74,7 @@ class Derivatives(NamedTuple):
     value: Array
     gradient: Array
     sums: Array  # the coefficients of each long sum, in columns
+    differences: list[Difference]  # one for each of the `walks`
     slopes: list[Array]  # for each of the `curved` arrays, a row of A · seed for each seed
     bends: list[Array]  # likewise for W
 
@@ -80,6 +84,7 @@ class Field:
     """Called with the hyperparameters, the field and some seeds, it gives the `Derivatives`.
 
     Each element of its `sums` counts as one more variable, after the field's own, in the seeds.
+    For a site that drives a walk, the seeds are of the states.
     """
 
     program: Program
@@ -114,6 +119,11 @@ class Field:
     @property
     def cut(self) -> affine.Cut:
         return _cut(self.program, self.names)
+
+    @functools.cached_property
+    def walks(self) -> list[Walk]:
+        sites = zip(self.program.layout.sites, self.cut.inner.inputs, strict=False)
+        return walks.find(self.cut.inner, [(s, v) for s, v in sites if s.name in self.names])
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -195,4 +205,10 @@ class Field:
         (gradient,) = jax.vjp(lambda x: inner(x, cut.inner.outputs), field)[1](slopes)
         sums = jax.jacrev(inner)(field, self.sums) if self.sums else []
         sums = jnp.concatenate([jnp.zeros((0, size)), *(each.reshape(-1, size) for each in sums)])
-        return Derivatives(value, gradient, sums.T, *jax.vmap(along)(seeds))
+        differences: list[Difference] = []
+        for walk in self.walks:
+            states = jax.linearize(functools.partial(inner, wanted=[walk.value]), field)[1]
+            differences.append(walk.difference(states, self.layout, differences, field))
+        own = innovations(differences, seeds[:, :size].T).T
+        seeds = jnp.concatenate([own, seeds[:, size:]], axis=1)
+        return Derivatives(value, gradient, sums.T, differences, *jax.vmap(along)(seeds))

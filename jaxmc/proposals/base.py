@@ -49,6 +49,12 @@ class Proposal(Record):
         """Whether `_draw` divides its own work, and may be called outside a stage."""
         return False
 
+    def _for_weights(self) -> "Proposal":
+        """For samplers that need only weights. Its `_draw` may follow no density, as long as the
+        weights that it gives are right on average.
+        """
+        return self
+
     def _bind(self, target: Target) -> "Proposal":
         """Check that it suits `target`, and get ready to work with its points."""
         raise NotImplementedError

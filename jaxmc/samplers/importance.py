@@ -60,7 +60,7 @@ def _importance(
     num_samples: int,
     normalized: bool,
 ) -> WeightedDraws:
-    batch = propose(streams.fork(stream, "draws"), target, proposal, num_samples)
+    batch = propose(streams.fork(stream, "draws"), target, proposal._for_weights(), num_samples)
     values = target.map(Target.values_at, batch.points)
     latents = target.layout.latents_in(values)
     own = streams.fork(stream, "examined")

@@ -156,7 +156,7 @@ def _integrate(
     draws = streams.fork(stream, "draws")
 
     def one_round(index: Integer, state: _Sums) -> _Sums:
-        batch = propose(streams.fork(draws, index), target, proposal, size)
+        batch = propose(streams.fork(draws, index), target, proposal._for_weights(), size)
         values = map_rows(integrand, batch.points, target.plan)
         return _add(streams.fork(stream, "examined"), state, batch, values, total, normalized)
 

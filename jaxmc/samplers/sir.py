@@ -142,7 +142,8 @@ def resample_in_rounds(
     adaptive: bool = True,
 ) -> Draws:
     def one_round(index: Integer, state: _State) -> _State:
-        batch = propose(streams.fork(draws, "proposals", index), target, proposal, round_size)
+        own = streams.fork(draws, "proposals", index)
+        batch = propose(own, target, proposal._for_weights(), round_size)
         own = streams.fork(draws, "merging", index)
         reservoir = _merge(own, state.reservoir, batch, scheme, target.plan.mesh)
         del batch  # of a large model it is as big as the result

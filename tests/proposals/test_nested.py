@@ -24,7 +24,7 @@ from jaxmc.model import curvature
 from jaxmc.model.field import Field
 from jaxmc.proposals import nested_laplace
 from jaxmc.proposals.base import draw, log_probs
-from jaxmc.proposals.nested import fitting
+from jaxmc.proposals.nested import pilot
 from jaxmc.proposals.nested.skew import Skew
 from jaxmc.runtime import streams
 
@@ -94,8 +94,8 @@ def trials_case():
 
 @pytest.mark.slow
 def test_skewed_groups_with_a_mask_a_scale_and_a_table_of_factors(monkeypatch):
-    monkeypatch.setattr(fitting, "COSTLY", 0)
-    monkeypatch.setattr(fitting, "GOOD", 1)
+    monkeypatch.setattr(pilot, "COSTLY", 0)
+    monkeypatch.setattr(pilot, "GOOD", 1)
     target, mean, sd, log_evidence = trials_case()
     proposal = nested_laplace(key(), target)
     assert proposal.table is not None and np.abs(proposal.skew.skew).max() > 0.01

@@ -4,6 +4,7 @@ Each point's steps depend on nothing but that point, so any number of them gives
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from jax.tree_util import Partial
 from jaxmc.linalg.cholesky import BlendedCores
 from jaxmc.linalg.gaussian import Gaussian
 from jaxmc.model.curvature import Curvature
+from jaxmc.proposals.nested import annealing
 from jaxmc.proposals.nested.interpolation import Interpolated, Table
 from jaxmc.proposals.nested.skew import Skew
 from jaxmc.runtime.arrays import choose, loop, namespace
@@ -167,20 +169,42 @@ def modes(source: Source, task: Task) -> Solved:
 
 
 @stage(tuned=True)
-def _score(source: Source, gaussian: Gaussian, hyper: Array, mode: Array, noise: Array) -> Array:
+def _score(
+    source: Source, gaussian: Gaussian, hyper: Array, mode: Array, noise: Array
+) -> tuple[Array, Array]:
+    """With the field that the `noise` gives."""
     gaussian = _with_tables(gaussian, source)
     x = mode + gaussian.colour(noise.T[:, None])[:, 0]
-    return gaussian.whiten(_exact(source).derivatives(hyper, x).gradient[:, None])[:, 0].T
+    return gaussian.whiten(_exact(source).derivatives(hyper, x).gradient[:, None])[:, 0].T, x
 
 
 def _scores(source: Source, rows: tuple[Array, Array]) -> Array:
     hyper, mode = _exact(source).field.split(rows[0].T)
-    return _score(source, _expand(source, hyper, mode)[2], hyper, mode, rows[1])
+    return _score(source, _expand(source, hyper, mode)[2], hyper, mode, rows[1])[0]
 
 
 def scores(source: Source, at_modes: Array, noise: Array) -> Array:
     """The density's gradient in the field's standard normal coordinates, at `noise`."""
     return _in_blocks(_scores, source, (at_modes, noise))
+
+
+def _annealed(source: Source, spread: Array, rows: tuple[Task, Array]) -> Solved:
+    task, noise = rows
+    field = _exact(source).field
+    solved = _draws(source, None, (task, None))
+    hyper, mode = jax.device_put(field.split(solved.points.T))
+    gaussian = _expand(source, hyper, mode)[2]
+    at = functools.partial(_score, source, gaussian, hyper, mode)
+    z, log_density = annealing.anneal(lambda z: on_host(at(z)[0]), noise, spread)
+    return solved._replace(
+        points=field.joined(hyper, on_host(at(z)[1])).T,
+        log_conditional=log_density - on_host(gaussian.log_volume),
+    )
+
+
+def annealed(source: Source, task: Task, spread: Array, noise: Array) -> Solved:
+    """Draws that have a weight, but no density of their own."""
+    return _in_blocks(_annealed, source, (task, noise), spread)
 
 
 def _factors(exact: Curvature, at_modes: Array) -> tuple[Array, ...]:

@@ -78,4 +78,4 @@ class Interpolated(Record):
         shares = weights(self.marginal.standardised(hyper.T)).T
         parts = table.ratios.T @ shares, jnp.exp(table.log_roots.T @ shares)
         factor = Factor(self.exact.plan, *parts, BlendedCores(table.inverses, shares))
-        return found.value, found.gradient, Gaussian.of(factor, found.sums)
+        return found.value, found.gradient, Gaussian.of(factor, found.sums, found.differences)

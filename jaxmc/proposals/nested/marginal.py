@@ -49,7 +49,9 @@ class Marginal(NamedTuple):
 
     def tilted(self, slopes: Array) -> "Marginal":
         xp = namespace(self, slopes)
-        masses = _normalised(xp.log(self.masses) + slopes[:, None] * MIDDLES.clip(-4, 4))
+        reach = 4 + xp.abs(slopes)[:, None]  # as far as a normal that they move has any mass
+        rises = slopes[:, None] * xp.clip(MIDDLES, -reach, reach)
+        masses = _normalised(xp.log(self.masses) + rises)
         return self._replace(masses=masses.astype(self.masses.dtype))
 
     def standardised(self, hyper: Array) -> Array:

@@ -11,13 +11,13 @@ from jaxmc.model.curvature import Curvature
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.nested import conditional, interpolation
-from jaxmc.proposals.nested.conditional import Solved, Task
+from jaxmc.proposals.nested.conditional import Solved, Source, Task
 from jaxmc.proposals.nested.interpolation import Interpolated, Table
 from jaxmc.proposals.nested.marginal import Marginal
 from jaxmc.proposals.nested.skew import Skew
 from jaxmc.runtime import arrays, progress, streams
 from jaxmc.runtime.arrays import matmul, namespace, put
-from jaxmc.runtime.pytrees import Array, select, take
+from jaxmc.runtime.pytrees import Array, select, static, take
 from jaxmc.runtime.streams import Stream
 
 # Of Newton's decrement. The step is still taken, and only the Hessian is from this far off.
@@ -34,9 +34,11 @@ class NestedLaplace(Proposal):
     table: Table | None
     reach: Array  # the distance from the centre within which the table serves
     skew: Skew
+    spread: Array | None  # for `annealing`, if that is worth its cost
     efficiency: Array  # the pilot's weight ESS, over its draws
     misses_a_mode: Array
     falls_off: Array  # whether the marginal does, along every axis
+    anneals: bool = static(default=False)
 
     def __repr__(self) -> str:
         return f"NestedLaplace({self.curvature.field})"
@@ -44,6 +46,9 @@ class NestedLaplace(Proposal):
     @property
     def _draws_in_blocks(self) -> bool:
         return True
+
+    def _for_weights(self) -> "NestedLaplace":
+        return self._replace(anneals=self.spread is not None)
 
     def _bind(self, target: Target) -> Proposal:
         own = self.curvature.density
@@ -85,32 +90,42 @@ class NestedLaplace(Proposal):
         hyper = hyper[order]
         near = self.distances(hyper) < self.reach
         noise = noise[order]
+        draws = self._annealed if self.anneals else self._drawn
         if self.table is None:
-            solved = conditional.draws(self.curvature, self.task(hyper), self.skew, noise)
+            solved = draws(self.curvature, self.task(hyper), noise)
         elif xp is np:
             sides = (self.interpolated, near), (self.curvature, ~near)
             parts = [
-                conditional.draws(
-                    source, self.task(hyper[own], near=own is near), self.skew, noise[own]
-                )
+                draws(source, self.task(hyper[own], near=own is near), noise[own])
                 for source, own in sides
                 if own.any()
             ]
             solved = Solved(*map(np.concatenate, zip(*parts, strict=True)))
         else:
-            solved = select(near, *self._both(conditional.draws, hyper, noise))
+            solved = select(near, *self._both(draws, hyper, noise))
         return take(solved, xp.argsort(order))
+
+    def _drawn(self, source: Source, task: Task, noise: Array) -> Solved:
+        return conditional.draws(source, task, self.skew, noise)
+
+    def _annealed(self, source: Source, task: Task, noise: Array) -> Solved:
+        assert self.spread is not None
+        return conditional.annealed(source, task, self.spread, noise)
+
+    def _log_conditional(self, source: Source, task: Task, points: Array) -> Array:
+        return conditional.log_conditional(source, task, self.skew, points)
 
     def _both(self, method: Callable[..., Any], hyper: Array, given: Array) -> list[Any]:
         """From the table and without it. Each skips the points that are the other's."""
         near = self.distances(hyper) < self.reach
         return [
-            method(self.interpolated, self.task(hyper, near, True), self.skew, given),
-            method(self.curvature, self.task(hyper, ~near), self.skew, given),
+            method(self.interpolated, self.task(hyper, near, True), given),
+            method(self.curvature, self.task(hyper, ~near), given),
         ]
 
     def noise(self, stream: Stream, count: int) -> Array:
-        return arrays.normal(stream, (count, self.curvature.field.layout.size))
+        pair = (2,) * self.anneals  # with a momentum
+        return arrays.normal(stream, (count, *pair, self.curvature.field.layout.size))
 
     def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
         hyper = self.marginal.draw(streams.fork(stream, "hyperparameters"), size)
@@ -137,11 +152,9 @@ class NestedLaplace(Proposal):
         fixed = jax.lax.stop_gradient(jnp.asarray(point))
         hyper = self.curvature.field.split(fixed)[0][None]
         if self.table is None:
-            own = conditional.log_conditional(
-                self.curvature, self.task(hyper), self.skew, fixed[None]
-            )
+            own = self._log_conditional(self.curvature, self.task(hyper), fixed[None])
         else:
-            both = self._both(conditional.log_conditional, hyper, fixed[None])
+            both = self._both(self._log_conditional, hyper, fixed[None])
             own = select(self.distances(hyper) < self.reach, *both)
         # Newton's loop has no gradient. The model's is near enough to guide a trajectory.
         guide = jnp.nan_to_num(self.curvature.density.density_at(point), posinf=0, neginf=0)
