@@ -29,6 +29,7 @@ from jaxmc.runtime.pytrees import Array, Record, is_traced, on_host, static
 MOST_PRODUCTS = 10**8  # for one Hessian, whose indices then take 400 MB
 FEW_SHARED = 8  # up to here, products are quicker written out than by a library
 CANCELLED = 1e-3  # a walk's steps cancel only up to rounding, so less than this share is none
+MOST_STARTS = 8  # of walks, for each to be given a dense column
 BLOCK_NUMBERS = 2**24  # in the largest array of a block of draws
 
 
@@ -183,15 +184,24 @@ def _pattern(density: Density, field: Field) -> tuple[sparse.csr_array, bool]:
     is_gaussian = np.allclose(bends[0, curved], probe(x, everything)[2][0, curved], 1e-5, 0)
     floors: list[Any] = [0, 0]
     if field.walks:
-        walking = np.isin(field.layout.per_coordinate("name"), [each.site for each in field.walks])
-        seeds = everything * np.pad(walking, (0, sum(sizes) - len(walking)))
-        floors = [CANCELLED * np.abs(each).max(axis=0) for each in probe(x / 100, seeds)[1:]]
+        walking = np.pad(field.is_state, (0, sum(sizes) - field.layout.size))
+        _, *sized = probe(x / 100, everything * walking)
+        floors = [CANCELLED * np.abs(each).max(axis=0) for each in sized]
 
-    def touches(seeds: np.ndarray) -> np.ndarray:
+    def touched(seeds: np.ndarray) -> np.ndarray:
         _, slopes, bends = probe(x / 100, seeds)
         return (np.abs(slopes) > floors[0]) | (np.abs(bends) > floors[1])
 
-    return sparsity.find(touches, curved, sizes), is_gaussian
+    def touched_in_any(seeds: np.ndarray) -> np.ndarray:
+        """Entries may cancel to below the floor by chance, but not three times."""
+        return np.any([touched(seeds * rng.uniform(1, 2, len(seeds.T))) for _ in range(3)], axis=0)
+
+    pattern = sparsity.find(touched_in_any if field.walks else touched, curved, sizes)
+    if 0 < len(starts := field.walk_starts) <= MOST_STARTS:
+        # How long a start is remembered depends on the hyperparameters.
+        columns = sparse.csr_array(np.isin(np.arange(sum(sizes)), starts)[None])
+        pattern += sparse.csr_array((curved & (floors[0] > 0))[:, None]) @ columns
+    return pattern, is_gaussian
 
 
 def of(target: Density, field: Field) -> Curvature:

@@ -126,6 +126,26 @@ class Field:
         return walks.find(self.cut.inner, [(s, v) for s, v in sites if s.name in self.names])
 
     @functools.cached_property
+    def is_state(self) -> np.ndarray:
+        """For each element of the field, whether a state of a walk stands for it."""
+        found = np.zeros(self.layout.size, bool)
+        for walk in self.walks:
+            steps = found[self.layout.slices[walk.site]].reshape(walk.shape)
+            steps[:, -walk.length :] = True
+        return found
+
+    @property
+    def walk_starts(self) -> np.ndarray:
+        """The other elements that the walks depend on."""
+        inner = self.cut.inner
+        names = [
+            site.name
+            for site, value in zip(self.program.layout.sites, inner.inputs, strict=False)
+            if not inner.depending_on([value]).isdisjoint(walk.value for walk in self.walks)
+        ]
+        return np.flatnonzero(np.isin(self.layout.per_coordinate("name"), names) & ~self.is_state)
+
+    @functools.cached_property
     def layout(self) -> Layout:
         return Layout(tuple(site for site in self.program.layout.sites if site.name in self.names))
 

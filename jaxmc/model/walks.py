@@ -1,4 +1,4 @@
-"""Sites that are the innovations of a recurrence: a `cumsum`, or a `scan` that is affine in them."""
+"""Sites that are the innovations of a recurrence: a `cumsum`, or an affine `scan`."""
 
 import math
 from collections.abc import Callable, Sequence
