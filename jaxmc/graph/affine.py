@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxmc.graph.graph import Graph, Node, through
 
-LONG_SUM = 64  # terms; fewer make only a small dense block
+LONG_SUM = 12  # terms; fewer make only a small dense block
 MOST_SUMS = 8  # in one operation
 
 
