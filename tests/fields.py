@@ -91,8 +91,9 @@ def summed_steps(y):
 
 
 def innovations(y):
-    tau = _tau()
-    _observe(jax.lax.scan(lambda s, x: (0.8 * s + tau * x,) * 2, 0.0, _normal("x", SIZE))[1][AT], y)
+    steps = _tau() * _normal("x", SIZE)
+    _, later = jax.lax.scan(lambda level, step: (0.8 * level + step,) * 2, steps[0], steps[1:])
+    _observe(jnp.append(steps[0], later)[AT], y)
 
 
 def spline(y):

@@ -77,12 +77,13 @@ def trials(y, counted):
             numpyro.sample("y", dist.Binomial(5, logits=logits), obs=y)
 
 
-def trials_case():
+def trials_case(size=400, tau=0.7):
     rng = np.random.default_rng(0)
-    y = rng.binomial(5, special.expit(0.7 * rng.normal(size=400) - 1))
-    counted = np.arange(400) % 10 > 0
-    grid, step = np.linspace(-2, 1, 600, retstep=True)
-    nodes, shares = special.roots_hermitenorm(60)
+    y = rng.binomial(5, special.expit(tau * rng.normal(size=size) - 1))
+    counted = np.arange(size) % 10 > 0
+    grid, step = np.linspace(-2, 1.5, 700, retstep=True)
+    nodes = np.linspace(-8, 8, 400)
+    shares = stats.norm.pdf(nodes)
     chances = special.expit(np.exp(grid)[:, None] * nodes - 1)
     each = stats.binom.pmf(np.arange(6)[:, None, None], 5, chances) ** 2 @ shares / shares.sum()
     log_densities = np.log(each)[y[counted]].sum(axis=0) + stats.norm.logpdf(grid, 0, 0.5)
@@ -112,6 +113,16 @@ def test_skewed_groups_with_a_mask_a_scale_and_a_table_of_factors(monkeypatch):
         < 1
     )
     np.testing.assert_allclose(log_probs(target, proposal, points), log_densities, atol=0.01)
+
+
+@pytest.mark.slow
+def test_thousands_of_skewed_groups_are_annealed():
+    target, mean, sd, log_evidence = trials_case(2_000, 1.3)
+    proposal = nested_laplace(key(), target)
+    assert proposal.spread is not None
+    result = jaxmc.sir(key(1), target, 1_000, proposal=proposal).check()
+    assert_mean(result.samples["log_tau"], mean, sd, result.ess)
+    assert_evidence(result, log_evidence)
 
 
 def test_the_skew_is_a_change_of_variables():
@@ -231,7 +242,7 @@ def test_what_has_no_field_is_refused():
 def test_a_dense_hessian_is_refused():
     def summed_up(y):
         steps = numpyro.sample("steps", dist.Normal().expand([len(y)]))
-        numpyro.sample("y", dist.Normal(jnp.cumsum(steps)), obs=y)
+        numpyro.sample("y", dist.Normal(jnp.cumsum(jnp.tanh(steps))), obs=y)
 
     with pytest.raises(ValueError, match="tie more than 600 of its elements"):
         nested_laplace(key(), jaxmc.from_numpyro(summed_up, np.zeros(2_000)))
