@@ -34,11 +34,13 @@ from jaxmc.samplers.step import hmc_init, hmc_step, hmc_warm_up, metropolis_init
 from jaxmc.univariate.adaptive_rejection import adaptive_rejection
 from jaxmc.univariate.inversion import inverse_transform
 from jaxmc.univariate.truncation import truncated
+from jaxmc.validation import CrossValidation, cross_validate
 
 __version__ = "0.1.0"
 
 __all__ = [
     "HMC",
+    "CrossValidation",
     "Diagnostics",
     "Draws",
     "Estimate",
@@ -50,6 +52,7 @@ __all__ = [
     "WeightedDraws",
     "adaptive_rejection",
     "bridge_sampling",
+    "cross_validate",
     "from_log_density",
     "from_mcmc",
     "from_numpyro",

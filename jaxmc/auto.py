@@ -1,5 +1,6 @@
 """`sample`: the method that suits the model, and others only if its verdict calls for them."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,21 +9,34 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.checks.verdicts import Problem
+from jaxmc.checks.verdicts import Problem, in_words
+from jaxmc.kernels.transition import Kernel
+from jaxmc.model import curvature as curvatures
 from jaxmc.model import precision, requests
 from jaxmc.model.target import Target
 from jaxmc.proposals.fitting import POOR_EFFICIENCY, Fit
 from jaxmc.proposals.nested import fitting
-from jaxmc.results.delivery import deliver
+from jaxmc.proposals.nested.proposal import Outline
+from jaxmc.results.delivery import attended, deliver
 from jaxmc.results.draws import Draws
-from jaxmc.runtime import arguments, streams
-from jaxmc.runtime import progress as bars
+from jaxmc.runtime import arguments, interruption, streams
 from jaxmc.runtime.errors import Unsuitable
-from jaxmc.runtime.pytrees import Array, is_traced
+from jaxmc.runtime.pytrees import is_traced, on_host
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import common, fields, hmc, precompile, regions, rejuvenation, smc
-from jaxmc.samplers.chains import Outcome, run_chains
-from jaxmc.samplers.setup import num_starting_modes
+from jaxmc.samplers import (
+    common,
+    fields,
+    hmc,
+    mixtures,
+    precompile,
+    refits,
+    regions,
+    rejuvenation,
+    smc,
+)
+from jaxmc.samplers.chains import Chained, Outcome, run_chains
+from jaxmc.samplers.rounds import Request
+from jaxmc.samplers.setup import Origin, num_starting_modes
 from jaxmc.samplers.sir import MAX_ROUNDS, default_round, resample_in_rounds
 
 LEAST_MOVES = 20  # a particle, below which tempering is not worth starting
@@ -53,8 +67,15 @@ class _Escalation:
     """A direct call: the attempts so far, and what is left of the budget."""
 
     def __init__(
-        self, stream: Stream, target: Target, num_samples: int, budget: int, batch_size: int | None
+        self,
+        stream: Stream,
+        target: Target,
+        init: Any,
+        num_samples: int,
+        budget: int,
+        batch_size: int | None,
     ) -> None:
+        self.start = refits.start_from(stream, target, init, 1)
         self.stream = stream
         self.target = target
         self.num_samples = num_samples
@@ -63,11 +84,11 @@ class _Escalation:
         self.attempts: list[str] = []
         self.tried: list[tuple[Problem, Draws]] = []
         self.first: Outcome | None = None  # of the chains
-        self.seen: Array | None = None  # points in the modes that a search has found
+        self.seen: Origin = self.start.hints  # or points in the modes that a search has found
 
     @functools.cached_property
     def fitted(self) -> Fit:
-        return common.fit(self.stream, self.target)
+        return common.fit(self.stream, self.target, self.start.points)
 
     def saw(self, problems: Problem) -> bool:
         return any(found & problems for found, _ in self.tried)
@@ -82,7 +103,9 @@ class _Escalation:
         if self.tried and self.budget < least:
             self.attempts.append(f"{name}: skipped, for want of budget")
             return
-        result, spent = run()
+        # A later method's first draws could lack a mode that the chains have seen.
+        with contextlib.nullcontext() if self.first is None else interruption.paused():
+            result, spent = run()
         self.budget -= max(least, int(spent))
         self.record(name, result)
 
@@ -92,29 +115,51 @@ class _Escalation:
             found |= Problem.LOW_ESS
         if self.first is not None and not _covers(result, self.first):
             found |= Problem.DISAGREEMENT
-        names = [str(each.name).lower().replace("_", " ") for each in found]
-        self.attempts.append(f"{name}: {', '.join(names) or 'reliable'}")
+        self.attempts.append(f"{name}: {in_words(found)}")
         self.tried.append((found, result))
+        interruption.keep(lambda: result._with_problems({found: True}))
 
-    def nested(self) -> None:
+    def refit(self) -> None:
+        """With what the earlier fit has learnt. If that does not serve, it leaves no trace."""
+        earlier = self.start.earlier
+        if earlier is None or earlier.target.program.dtype != self.target.program.dtype:
+            return
+        if isinstance(outline := getattr(self.start.continuation, "proposal", None), Outline):
+            self.nested(curvatures.inheriting(self.target, earlier.target), on_host(outline))
+        elif isinstance(self.start.continuation, Chained):
+            kernel, request = self.for_chains()
+            result, lines = refits.with_earlier_tuning(
+                self.stream, self.target, kernel, self.start, request
+            )
+            self.attempts += lines
+            self.tried += [] if result is None else [(Problem(0), result)]
+
+    def nested(self, target: Target, earlier: Outline | None = None) -> None:
         """Weights on a nested Laplace proposal, if there is a field and its pilot is sound."""
-        if (field := fields.field_of(self.target)) is None:
+        if self.settled or (field := fields.field_of(target)) is None:
             return
         name = f"sir with a nested Laplace proposal, for {field}"
         own = streams.fork(self.stream, "nested")
+        hints: tuple[Any, ...] = (self.start.points,)
+        if earlier is not None:
+            if earlier.names != field.names:
+                return
+            name += ", from the earlier one"
+            own = streams.fork(own, "refit")
+            hints = earlier.modes[:1], earlier.marginal.axes
         try:
-            curvature = fields.affordable(self.target, field)
+            curvature = fields.affordable(target, field)
         except Unsuitable as reason:
             self.attempts.append(f"{name}: skipped, as {reason}")
             return
-        with precompile.for_nested(own, self.target, curvature):
-            proposal, seen = fitting.fit(own, curvature)
+        with precompile.for_nested(own, target, curvature):
+            proposal, seen = fitting.fit(own, curvature, *hints)
         if proposal.misses_a_mode:
             self.seen = seen
         if objection := fields.objection(proposal):
             self.attempts.append(f"{name}: skipped, as {objection}")
             return
-        result = fields.resample(own, self.target, proposal, self.num_samples, self.budget)
+        result = fields.resample(own, target, proposal, self.num_samples, self.budget)
         self.record(name, result)
         if not self.settled:  # the chains' verdict will stand alone
             self.tried.clear()
@@ -131,11 +176,12 @@ class _Escalation:
         )
         return result, result.diagnostics.num_proposals
 
+    def for_chains(self) -> tuple[Kernel, Request]:
+        return hmc.for_sample(self.target, self.num_samples, self.budget, self.batch_size, False)
+
     def chains(self) -> tuple[Draws, Any]:
         origin = self.fitted.mixture if self.tried else self.seen  # to start in every known mode
-        kernel, request = hmc.for_sample(
-            self.target, self.num_samples, self.budget, self.batch_size, False
-        )
+        kernel, request = self.for_chains()
         own = streams.fork(self.stream, "chains")
         self.first = regions.forget_visited(run_chains(own, self.target, kernel, origin, request))
         return regions.with_findings(self.first), self.first.evaluations
@@ -163,12 +209,12 @@ class _Escalation:
             self.record("hmc in the one mode of any weight", found[0].outcome.result)
             return
         own = streams.fork(self.stream, "mixing")
-        result, weights = regions.mixed(own, found, self.num_samples)
+        result, weights = mixtures.mixed(own, found, self.num_samples)
         if result.ess < self.num_samples / 2:  # the weights are too vague
             kernel, request = hmc.for_sample(self.target, SHARPER * self.num_samples, *options)
             longer = [each.continued(kernel, request) for each in found]
             if all(each.is_weighed and not regions.has_abandoned(each.outcome) for each in longer):
-                result, weights = regions.mixed(own, longer, self.num_samples)
+                result, weights = mixtures.mixed(own, longer, self.num_samples)
         self.record(f"hmc in each of {len(found)} modes, with weights {weights}", result)
 
     def tempering(self, count: int) -> tuple[Draws, Any]:
@@ -187,8 +233,9 @@ class _Escalation:
         large = common.is_large(self.target)
         weights = "sir with a Student-t mixture", 0, self.weights
         chains = "hmc", LEAST_FOR_CHAINS, self.chains
+        self.refit()
         if common.suits_chains(target):
-            self.nested()
+            self.nested(target)
             self.attempt(*chains)
             self.modes()
             if not self.saw(SEVERAL_REGIONS):
@@ -217,9 +264,8 @@ class _Escalation:
         if not self.settled:
             found, result = min(self.tried, key=_faults)
             found |= Problem.GAVE_UP
-        if found:
-            result = regions.with_problem(result, found)
-        return result._replace(attempts=tuple(self.attempts))
+        result = result._with_problems({found: True})._replace(attempts=tuple(self.attempts))
+        return refits.with_shift(result, self.start)
 
 
 def _faults(attempt: tuple[Problem, Draws]) -> tuple[Any, ...]:
@@ -249,18 +295,33 @@ def _covers(result: Draws, first: Outcome) -> bool:
     return not np.any((centres < low - slack) | (centres > high + slack))
 
 
-def _direct(
-    stream: Stream, target: Target, num_samples: int, budget: int, batch_size: int | None
-) -> Draws:
+def _direct(stream: Stream, target: Target, *options: Any) -> Draws:
     """The escalation, and all of it again in float64 if float32 is what failed."""
-    first = _Escalation(stream, target, num_samples, budget, batch_size).run()
+    first = _Escalation(stream, target, *options).run()
     wide = precision.in_float64(target) if first._verdict.has(ARITHMETIC) else None
     if wide is None or not precision.is_same_model(target, wide):
         return deliver(first)
     with jax.enable_x64(True):
-        second = _Escalation(stream, wide, num_samples, budget, batch_size).run()
+        second = _Escalation(stream, wide, *options).run()
         attempts = *first.attempts, *(f"in float64, {each}" for each in second.attempts)
         return precision.as_numpy(deliver(second._replace(attempts=attempts)))
+
+
+def _traced(
+    stream: Stream, target: Target, init: Any, num_samples: int, budget: int, batch_size: int | None
+) -> Draws:
+    """The first choice alone."""
+    start = refits.start_from(stream, target, init, 1)
+    if not common.suits_chains(target):
+        return _resample(
+            stream, target, common.fit(stream, target, start.points), num_samples, budget
+        )
+    if (curvature := fields.for_a_trace(target)) is not None:
+        own = streams.fork(stream, "nested")
+        proposal = fitting.fit(own, curvature, start.points).proposal
+        return fields.resample(own, target, proposal, num_samples, budget)
+    kernel, request = hmc.for_sample(target, num_samples, budget, batch_size, True)
+    return run_chains(streams.fork(stream, "chains"), target, kernel, start.hints, request).result
 
 
 def sample(
@@ -272,6 +333,7 @@ def sample(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
+    init: Any = None,
 ) -> Draws:
     """Equally weighted draws with an `ess` of at least half their number, or a verdict on why not.
 
@@ -296,8 +358,12 @@ def sample(
         mesh: Devices to share the work.
         progress: Whether to show progress bars. By default, for slow steps in a terminal or
             notebook.
+        init: An earlier result of the same model, whose data or priors may have changed. Its tuning
+            or proposal is used if it still fits, and `attempts` says how far the posterior has
+            moved. Or values for some of the latent sites, as one more start of the search.
 
     Raises:
+        ValueError: If `init` has no finite density, or belongs to another model.
         SamplingError: If no point of positive density is found, or one of infinite density.
 
     Examples:
@@ -309,16 +375,7 @@ def sample(
     budget = min(hmc.default_budget(num_samples), arguments.LARGEST_COUNT)
     if max_evaluations is not None:
         budget = arguments.count("max_evaluations", max_evaluations)
-    with bars.shown(progress):
-        if not is_traced(stream, target):
-            return _direct(stream, target, num_samples, budget, batch_size)
-        if common.suits_chains(target):
-            if (curvature := fields.for_a_trace(target)) is not None:
-                own = streams.fork(stream, "nested")
-                proposal = fitting.fit(own, curvature).proposal
-                return deliver(fields.resample(own, target, proposal, num_samples, budget))
-            kernel, request = hmc.for_sample(target, num_samples, budget, batch_size, True)
-            return deliver(
-                run_chains(streams.fork(stream, "chains"), target, kernel, None, request).result
-            )
-        return deliver(_resample(stream, target, common.fit(stream, target), num_samples, budget))
+    if is_traced(stream, target, init):
+        return deliver(_traced(stream, target, init, num_samples, budget, batch_size))
+    with attended(progress):
+        return _direct(stream, target, init, num_samples, budget, batch_size)

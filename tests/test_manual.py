@@ -41,6 +41,7 @@ LAYERS = [
     "plots",
     "numpyro_kernel",
     "auto",
+    "validation",
     "__init__",
 ]
 
@@ -102,7 +103,16 @@ def test_the_public_interface_is_as_recorded():
 
 
 METHODS = [
-    f"Draws.{name}" for name in ("expectation", "quantile", "running_expectation", "to_arviz")
+    f"Draws.{name}"
+    for name in (
+        "expectation",
+        "quantile",
+        "running_expectation",
+        "summary",
+        "extend",
+        "predict",
+        "to_arviz",
+    )
 ]
 
 

@@ -29,10 +29,12 @@ def growth(statistics: Statistics, good: Array) -> Array:
     return xp.clip(xp.where(futile, 0, 0.5 / (blocked + 1e-9)), 1 / 2, 4)
 
 
-def num_steps(old: Scalar, log_step: Array, width: Array, growth: Array, settled: Array) -> Array:
+def num_steps(
+    old: Scalar, log_step: Array, width: Array, growth: Array, settled: Array, limit: float
+) -> Array:
     """Enough to turn through the posterior's widest direction, of this standard deviation."""
     xp = namespace(old, log_step, width, growth, settled)
     wanted = TRAJECTORY * xp.fmax(width, 1) / xp.exp(log_step)
     # Until they settle, the width is that of the chains' scatter, and long trajectories are wasted.
     most = old * xp.where(settled, growth, xp.minimum(growth, 2))
-    return xp.clip(xp.minimum(wanted, most), 1, MOST_STEPS)
+    return xp.clip(xp.minimum(wanted, most), 1, limit)

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxmc.adapt import lockstep, metric, restarts, selection, trajectory
 from jaxmc.adapt.lockstep import ROWS
-from jaxmc.adapt.step_size import Adaptation, first_log_step
+from jaxmc.adapt.step_size import Adaptation, first_log_step, sure_rise
 from jaxmc.adapt.window import Window, recentre, rises_of
 from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.moves import Leapfrog, Supplied
 from jaxmc.kernels.transition import Chains, Kernel
+from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import cast_like, namespace
 from jaxmc.runtime.control import repeat
@@ -44,7 +45,7 @@ def _own_scales(chains: Chains, window: Window) -> Chains:
     return chains._replace(scale=metric.diagonal(chains.scale / 100, *window.spreads()))
 
 
-def _shared_steps(chains: Chains, good: Array) -> Chains:
+def shared_steps(chains: Chains, good: Array) -> Chains:
     """The geometric mean of the good chains' step sizes."""
 
     def pooled(each: Array) -> Array:
@@ -69,7 +70,13 @@ def _shared_metric(kernel: Kernel, window: Window, thinning: Integer) -> Metric:
 
 
 def _learn(
-    warm: Warm, rows: Array, table: Array, thinning: Integer, together: Any, may_restart: bool
+    warm: Warm,
+    rows: Array,
+    table: Array,
+    thinning: Integer,
+    together: Any,
+    may_restart: bool,
+    most_steps: float,
 ) -> Warm:
     """A new kernel from one window's draws, for each chain on its own or for all `together`."""
     xp = namespace(warm, rows)
@@ -89,7 +96,7 @@ def _learn(
 
     late = warm.shared > 0
     lost = (restarts.stragglers(window) & late & may_restart) | ~xp.isfinite(chains.log_density)
-    joined = _shared_steps(restarts.restarted(chains, lost, window.good), window.good)
+    joined = shared_steps(restarts.restarted(chains, lost, window.good), window.good)
     shape = _shared_metric(kernel, window, thinning)
     log_step = xp.where(late, joined.log_step, cautious)
     joined = joined._replace(log_step=log_step, scale=shape.scale + 0 * cautious)
@@ -99,7 +106,9 @@ def _learn(
     if isinstance(move, Leapfrog):
         width = metric.widest(shape, window.pooled()[0], len(lost))
         growth = xp.where(late, trajectory.growth(window.statistics, window.good), 2)
-        steps = trajectory.num_steps(move.num_steps, log_step[0], width, growth, settled)
+        steps = trajectory.num_steps(
+            move.num_steps, log_step[0], width, growth, settled, most_steps
+        )
         move = move._replace(num_steps=steps)
     new = warm._replace(
         kernel=kernel._replace(metric=shape, move=move),
@@ -145,6 +154,7 @@ def warm_up(
     budget: Scalar = np.inf,
     shared: Flag = False,
     may_restart: bool = True,
+    most_steps: float = trajectory.MOST_STEPS,
 ) -> Warm:
     """About `num_steps` transitions: more if the chains are slow to settle, within `budget`.
 
@@ -166,7 +176,7 @@ def warm_up(
             pooled=late,
             acceptance=xp.where(late, acceptance, EARLY_ACCEPTANCE),
             fine_rows=lockstep.FINE_ROWS * (late & ~last),
-            leap=xp.where(last | fixed, np.inf, 3 + 3 * size**0.5),
+            leap=xp.where(last | fixed, np.inf, sure_rise(size)),
         )
         own = streams.fork(stream, index)
         ran, rows, table = lockstep.advance(
@@ -177,7 +187,7 @@ def warm_up(
 
         def ended() -> Warm:
             return new._replace(
-                chains=_shared_steps(ran, xp.ones(count, bool)),
+                chains=shared_steps(ran, xp.ones(count, bool)),
                 centres=selection.centres(rows, table, kernel.density.layout),
                 done=xp.asarray(True),
             )
@@ -188,11 +198,15 @@ def warm_up(
             learnt = new._replace(passed=old.passed + 1)
         else:
             together = late | (2 * old.passed >= final - 2)
-            learnt = _learn(new, rows[:ROWS], table[:ROWS], thinning, together, may_restart)
+            learnt = _learn(
+                new, rows[:ROWS], table[:ROWS], thinning, together, may_restart, most_steps
+            )
         # Windows that are repeated must leave room for the rest.
         passed = xp.where(
             spent > budget, final, xp.maximum(learnt.passed, index + 1 - MOST_REPEATS)
         )
+        if xp is np:
+            show(int(passed - old.passed))
         return cast_like(select(last, ended(), learnt._replace(passed=passed)), old)
 
     start = Warm(
@@ -206,4 +220,6 @@ def warm_up(
         evaluations=xp.zeros((), chains.position.dtype),
         done=xp.asarray(num_steps <= 0),
     )
-    return repeat(window, start, MOST_WINDOWS, "warm-up")
+    shown = xp is np and num_steps > 0
+    with bars.task("warm-up" if shown else None, int(final) if shown else None) as show:
+        return repeat(window, start, MOST_WINDOWS)

@@ -20,7 +20,7 @@ from jaxmc.results.draws import Draws
 from jaxmc.results.finish import Examined, finish
 from jaxmc.runtime.pytrees import Array
 from jaxmc.samplers import annealing, bridging
-from jaxmc.samplers.chains import MOST_DIVERGENT
+from jaxmc.samplers.rounds import MOST_DIVERGENT
 
 # NumPyro's extra fields, under ArviZ's names.
 STATISTICS = {

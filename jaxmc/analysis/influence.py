@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxmc.analysis import scores
 from jaxmc.analysis.neighbours import MARGIN, neighbours
 from jaxmc.checks import estimates, verdicts
 from jaxmc.checks.estimates import Estimate
 from jaxmc.frontend.sites import Values
 from jaxmc.graph.closures import Closure, require_function
-from jaxmc.model.observations import unknowns
+from jaxmc.model import observations
 from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import Target
 from jaxmc.results.base import Result, checked_probabilities, checked_result
@@ -52,6 +53,9 @@ class LeaveOneOut(Record):
         ess: Their effective sample size.
         reliable: False where re-weighting fails. Refit without that observation instead.
         probabilities: Those of the quantiles.
+        elpd: The expected log pointwise predictive density, as `az.loo` gives it. Its standard
+            error is that of the sum over observations, and not a Monte Carlo error.
+        pointwise: Its terms, log p(yᵢ | the other observations). A masked row has 0.
 
     Examples:
         >>> jaxmc.leave_one_out(jaxmc.sample(key, target)).quantiles["mu"].shape
@@ -65,6 +69,14 @@ class LeaveOneOut(Record):
     ess: Array
     reliable: Array
     probabilities: Array
+    elpd: Estimate | None = None
+    pointwise: Array | None = None
+    _site: str | None = static(default=None)
+
+    def __repr__(self) -> str:
+        columns = {"pareto_k": self.pareto_k, "ess": self.ess, "shift": self.shift}
+        remedy = "cross_validate(key, result, this) refits without each."
+        return scores.as_text(self, "leave-one-out", columns, remedy)
 
 
 class _Pointwise(Record):
@@ -187,6 +199,7 @@ def _figures(table: _Table, probabilities: Array, terms: Array) -> tuple[Array, 
         ess,
         ~heavy & ~verdicts.too_few(ess, len(table.rows)),
         jax.nn.logsumexp(raw, axis=1),
+        scores.log_mean(log_weights, terms),
     )
 
 
@@ -226,23 +239,19 @@ def _pointwise(
         require_function("log_likelihood_fn", function)
         traced = Closure.of(function, target.position(row_shapes(result._latents)))
         return _Pointwise(target, traced, None), result._latents
-    draws = unknowns(target, result._values, "leave_one_out")
-    choices = info.observed + info.factors if target.structure is None else ()
-    if not choices:
-        raise ValueError(
-            "leave_one_out finds no observed site. Give the model data, or pass log_likelihood_fn."
-        )
-    site = site or (only[0] if len(only := info.observed or choices) == 1 else None)
-    if site not in choices:
-        raise ValueError(
-            f"leave_one_out needs site= (one of {list(choices)}), or log_likelihood_fn."
-        )
+    draws = observations.unknowns(target, result._values, "leave_one_out")
+    site = scores.observed_site(target, site, "leave_one_out", ", or pass log_likelihood_fn")
     if site in info.observed and site not in info.fixed_support:
         raise ValueError(
             f"The support of site {site!r} depends on a latent, so dropping an observation can "
             "widen the posterior's support, which no weights can show. Refit without it."
         )
     return _Pointwise(target, None, site), draws
+
+
+def _counted(pointwise: _Pointwise, count: int) -> Array:
+    seen = observations.of(pointwise.target).get(pointwise.site or "")
+    return np.ones(count, bool) if seen is None else seen.counted.ravel()
 
 
 @in_own_precision
@@ -253,7 +262,7 @@ def leave_one_out(
     log_likelihood_fn: Callable[[Any], jax.Array] | None = None,
     probabilities: Sequence[float] = (0.05, 0.5, 0.95),
 ) -> LeaveOneOut:
-    """The posterior's means and quantiles without each observation, by weights 1 / p(yᵢ | draw).
+    """The posterior and its predictive score without each observation, by weights 1 / p(yᵢ | draw).
 
     Observations are taken in blocks, so memory does not grow with draws × observations. Those for
     which the weights fail are marked, with a warning. So are those that alone rule out values
@@ -287,7 +296,7 @@ def leave_one_out(
         raise ValueError("leave_one_out finds no observations to leave out: the data are empty.")
     table = _tabulate(latents, result._log_ratios, result._weighting.in_sequence(size))
     figures = _without(pointwise, draws, table, chances, _blocks(count, size))
-    value, error, ends, shift, k, ess, sound, log_total = (each[:count] for each in figures)
+    value, error, ends, shift, k, ess, sound, log_total, terms = (each[:count] for each in figures)
     gaps = _widest_gaps(pointwise, draws, result._log_ratios, count)
     sound &= ~(gaps > log_total + MARGIN) & (result._verdict.sound)
     if not is_traced(sound) and not np.all(sound):
@@ -295,9 +304,10 @@ def leave_one_out(
         warn(
             f"leave_one_out: re-weighting fails for observations {failed}, which are too "
             "influential or alone rule some values out (see reliable and pareto_k), or the fit "
-            "itself is unreliable. Refit without each."
+            "itself is unreliable. Refit without each, by passing this to cross_validate."
         )
     value, error, ends = (
         target.position(from_columns(part, latents)) for part in (value, error, ends)
     )
-    return LeaveOneOut(Estimate(value, error, sound), ends, shift, k, ess, sound, chances)
+    score = scores.elpd(terms, _counted(pointwise, count), sound), terms, pointwise.site
+    return LeaveOneOut(Estimate(value, error, sound), ends, shift, k, ess, sound, chances, *score)

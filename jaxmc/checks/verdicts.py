@@ -327,6 +327,10 @@ def _among(problems: Problem) -> np.ndarray:
     return np.array([int(problems) >> place & 1 for place in range(len(Problem))], bool)
 
 
+def in_words(problems: Problem) -> str:
+    return ", ".join(str(each.name).lower().replace("_", " ") for each in problems) or "reliable"
+
+
 def too_few(ess: Array, size: int) -> Array:
     return ~(ess >= min(LEAST_ESS, size / 4))
 

@@ -1,5 +1,6 @@
 """A model's arguments: the user's own objects if the model runs with them, and arrays if not."""
 
+import inspect
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -99,6 +100,30 @@ def as_numpy(value: Any) -> np.ndarray | None:
         return None
     native = float if array.dtype == np.longdouble else array.dtype.newbyteorder("=")
     return array.astype(native, copy=False)
+
+
+def named_arrays(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, np.ndarray]:
+    """Copies of the numeric arguments, under the model's names. A table gives its columns."""
+    try:
+        named = dict(inspect.signature(model).bind_partial(*args).arguments)
+    except (TypeError, ValueError):  # it has no signature to read
+        named = {"args": args}
+    found = {}
+    for name, value in (named | kwargs).items():
+        columns = getattr(value, "columns", value if isinstance(value, dict) else None)
+        parts = {name: value}
+        if columns is not None:
+            parts = {f"{name}.{column}": value[column] for column in columns}
+        elif isinstance(value, tuple):
+            parts = {f"{name}.{n}": each for n, each in enumerate(value)}
+        for label, part in parts.items():
+            if (
+                not is_traced(part)
+                and (array := as_numpy(np.asarray(part) if isinstance(part, int) else part))
+                is not None
+            ):
+                found[label] = array.copy()
+    return found
 
 
 def _overflows(array: np.ndarray) -> bool:

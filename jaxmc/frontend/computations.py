@@ -17,7 +17,7 @@ from jaxmc.frontend.handlers import (
     at_step,
     draw_site,
     is_open,
-    site_stream,
+    replicate,
     value_shape,
 )
 from jaxmc.frontend.recording import Recordings
@@ -62,6 +62,12 @@ class Computations:
             return _at_origin(site) if summed else choose(site, steps)
 
         return self.recordings.density.replay(data, choose_latent)
+
+    @staticmethod
+    def value_at(free: Values, site: Message, steps: Steps) -> Array:
+        """From the sites' unconstrained values."""
+        own = at_step(jnp.asarray(free[site["name"]]), steps)
+        return sites.constrain(supports.of(site["fn"]), own)
 
     def trace_at(self, data: Data, values: Values) -> Trace:
         """`values` may hold the sites that are summed out, too."""
@@ -149,9 +155,20 @@ class Computations:
             if site["name"] not in improper:
                 with contextlib.suppress(NotImplementedError):
                     return draw_site(stream, site, steps)
-            return sites.constrain(supports.of(site["fn"]), at_step(free[site["name"]], steps))
+            return self.value_at(free, site, steps)
 
         return self._point_of(self.trace_with(data, choose))
+
+    def completed(self, values: Values, fallback: Array, data: Data) -> Array:
+        """The point with these values of some sites. The others keep that of `fallback`."""
+        free = self.layout.split(fallback)
+
+        def choose(site: Message, steps: Steps) -> Array:
+            if site["name"] in values:
+                return at_step(values[site["name"]], steps)
+            return self.value_at(free, site, steps)
+
+        return self.point_in(self.trace_with(data, choose))
 
     def undrawable(self, shapes: PyTree) -> tuple[str, ...]:
         """Latent sites whose prior cannot serve as a proposal."""
@@ -171,20 +188,13 @@ class Computations:
     def draw_observed(self, stream: Stream, values: Values, data: Data) -> Values:
         """New values for the observed sites, and for the latents that `values` lacks."""
 
-        def redraw(site: Message, steps: Steps) -> Array:
-            shape = jnp.broadcast_shapes(value_shape(site), jnp.shape(site["value"]))
-            expanded = site["fn"].expand(shape[: len(shape) - site["fn"].event_dim])
-            return streams.sample(expanded, site_stream(stream, site, steps))
-
         def choose(site: Message, steps: Steps) -> Array | None:
             if site["name"] in values:
                 return at_step(values[site["name"]], steps)
-            return draw_site(stream, site, steps) if is_open(site) else redraw(site, steps)
+            return draw_site(stream, site, steps)
 
         trace = self.recordings.generative.replay(data, choose)
-        observed = (trace[name] for name in self.info.observed)
-        # Outside a scan the same stream gives the draw that later sites saw, in its own dtype.
-        drawn = {s["name"]: s["value"] if s["redrawn"] else redraw(s, ()) for s in observed}
+        drawn = {name: replicate(stream, trace[name]) for name in self.info.observed}
         recovered = {name: trace[name]["value"] for name in self.info.recovered}
         return self.outputs_of(trace) | recovered | drawn
 

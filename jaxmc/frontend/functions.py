@@ -68,6 +68,28 @@ class Summing:
         return handlers.infer_config(self.model, mark)(*args, **kwargs)
 
 
+@dataclasses.dataclass(frozen=True)
+class Masking:
+    """A model whose first argument says which observations of one site count."""
+
+    model: Callable[..., Any]
+    site: str
+
+    def __call__(self, counted: Array, /, *args: Any, **kwargs: Any) -> Any:
+        with _MaskOne(self.site, counted):
+            return self.model(*args, **kwargs)
+
+
+class _MaskOne(handlers.mask):
+    def __init__(self, site: str, counted: Array) -> None:
+        super().__init__(mask=counted)
+        self.site = site
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample" and message["name"] == self.site:
+            super().process_message(message)
+
+
 def numpyro_energy(source: Source, position: Values) -> Array:
     """The potential energy that NumPyro's own kernels would record."""
     with running_user_code():

@@ -48,8 +48,20 @@ def site_stream(stream: Stream, site: Message, steps: Steps) -> Stream:
 
 
 def draw_site(stream: Stream, site: Message, steps: Steps) -> Array:
+    """An observed site's draw is as large as its data."""
     own = site_stream(stream, site, steps)
-    return streams.sample(site["fn"], own, site["kwargs"]["sample_shape"])
+    if is_open(site):
+        return streams.sample(site["fn"], own, site["kwargs"]["sample_shape"])
+    shape = jnp.broadcast_shapes(value_shape(site), jnp.shape(site["value"]))
+    return streams.sample(site["fn"].expand(shape[: len(shape) - site["fn"].event_dim]), own)
+
+
+def replicate(stream: Stream, site: Message) -> Array:
+    """The new data of an observed site, in a replay that drew each site from `stream`.
+
+    Outside a scan the same stream gives the draw that later sites saw, in its own dtype.
+    """
+    return site["value"] if site["redrawn"] else draw_site(stream, site, ())
 
 
 class _Choose(Messenger):

@@ -144,6 +144,12 @@ def of(distribution: dist.Distribution) -> Any:
     return _with_event_dim(support, distribution.event_dim)
 
 
+def is_derived(distribution: dist.Distribution) -> bool:
+    """Whether `of` works its support out, and may find less than NumPyro declares."""
+    core = layers(distribution)[-1]
+    return _is_plain_transform(core) or isinstance(core, MIXTURES)
+
+
 def checks_itself(distribution: dist.Distribution) -> bool:
     """Whether valid values may lie outside the declared support, as censored intervals do."""
     if isinstance(distribution, dist.ImproperUniform):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpyro.distributions import constraints
 
-from jaxmc.frontend.arguments import is_numbers
+from jaxmc.frontend.arguments import is_numbers, named_arrays
 from jaxmc.frontend.functions import DensityModel
 from jaxmc.frontend.recording import Source
 from jaxmc.model import observations
@@ -19,6 +19,8 @@ from jaxmc.runtime.pytrees import PyTree, is_traced
 
 def target_for(source: Source) -> Target:
     program, data = program_for(source)
+    if program.model != source.model:
+        program.model = None
     return Target(data, None, program, program.plan, source=source, memo={})
 
 
@@ -52,7 +54,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Tar
         )
     target = target_for(Source(model, args, kwargs))
     observations.check(target)
-    return target
+    return target._replace(memo={"constants": named_arrays(model, args, kwargs)})
 
 
 def _default_support(dtype: np.dtype) -> constraints.Constraint:

@@ -21,6 +21,7 @@ from jaxmc.linalg.gaussian import Gaussian
 from jaxmc.linalg.ordering import SPARSE_COST, Elimination, Storage
 from jaxmc.model.density import Density
 from jaxmc.model.field import Derivatives, Field
+from jaxmc.model.target import Target
 from jaxmc.runtime.batching import on_cpu
 from jaxmc.runtime.control import outside_traces, stage
 from jaxmc.runtime.errors import Unsuitable
@@ -204,8 +205,26 @@ def _pattern(density: Density, field: Field) -> tuple[sparse.csr_array, bool]:
     return pattern, is_gaussian
 
 
-def of(target: Density, field: Field) -> Curvature:
-    """Raises `Unsuitable` if the Hessian is not sparse enough."""
+def of(target: Target, field: Field) -> Curvature:
+    """Raises `Unsuitable` if the Hessian is not sparse enough. The target remembers the pattern."""
+    memo = {} if target.memo is None else target.memo.setdefault("curvatures", {})
+    found = memo.get(field) or _analysed(target, field)
+    if not is_traced(found):
+        memo[field] = found._replace(density=None)
+    return found._replace(density=target)
+
+
+def inheriting(target: Target, earlier: Target) -> Target:
+    """With the patterns of an `earlier` target, where the indices of the groups are the same."""
+    if target.memo is None or earlier.memo is None or target.program is not earlier.program:
+        return target
+    changed = [not np.array_equal(*pair) for pair in zip(target.data, earlier.data, strict=True)]
+    known = earlier.memo.get("curvatures", {}).items()
+    kept = {field: each for field, each in known if not field.follows_indices(changed)}
+    return target._replace(memo=target.memo | {"curvatures": kept})
+
+
+def _analysed(target: Density, field: Field) -> Curvature:
     if field.follows_indices([*map(is_traced, target.data)]):
         raise Unsuitable("the indices of its groups are traced")
     concrete = Density(tuple(map(_stand_in, target.data)), None, target.program, target.plan)

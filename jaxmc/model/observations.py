@@ -1,6 +1,7 @@
 """A target's data: its observed sites, checks on them and on indices, and pointwise likelihoods."""
 
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -52,16 +53,30 @@ def _lookups(graph: Graph) -> tuple[list[int], list[np.ndarray], list[int]]:
     return indices, limits, negative
 
 
+def lookups(
+    function: Callable[[Array, Data], Any], point: Array, data: Data
+) -> tuple[list[tuple[Array, Array]], list[Array]]:
+    """The values of what `_lookups` finds in a function: indices with limits, and signs."""
+    graph, _ = closures.trace(function, None, point, data)
+    indices, limits, negative = _lookups(graph)
+    found = graph.pruned(indices + negative)((), [point, *data])
+    return list(zip(found, limits, strict=False)), found[len(indices) :]
+
+
+def overruns(found: list[tuple[Array, Array]]) -> Iterator[tuple[int, int]]:
+    """An index that lies past the end of its axis, and that axis's length."""
+    for indices, limit in found:
+        if np.any(beyond := indices > limit):
+            yield indices[beyond][0], np.broadcast_to(limit, beyond.shape)[beyond][0] + 1
+
+
 @stage("program")
 def _inspect(program: Program, data: Data) -> tuple[Any, ...]:
-    """Whether any observation is invalid, and what `_lookups` finds."""
+    """Whether any observation is invalid, and the `lookups` of the density."""
     seen = program.observations(data).values()
     invalid = [jnp.any(each.missing | each.impossible) for each in seen]
     point = jnp.zeros(program.layout.size)
-    graph, _ = closures.trace(lambda *a: program.evaluate(*a).log_density, None, point, data)
-    indices, limits, negative = _lookups(graph)
-    found = graph.pruned(indices + negative)((), [point, *data])
-    return invalid, list(zip(found, limits, strict=False)), found[len(indices) :]
+    return invalid, *lookups(lambda *a: program.evaluate(*a).log_density, point, data)
 
 
 def _refuse_observations(target: Target) -> None:
@@ -85,14 +100,10 @@ def check(target: Target) -> None:
     info = target.program.info
     cautions = list(info.cautions)
     if not is_traced(target) and not is_traced(found := _inspect(target.program, target.data)):
-        invalid, lookups, negative = jax.device_get(found)
+        invalid, indices, negative = jax.device_get(found)
         if any(invalid):
             _refuse_observations(target)
-        for indices, limit in lookups:
-            if not np.any(beyond := indices > limit):
-                continue
-            index = indices[beyond][0]
-            length = np.broadcast_to(limit, beyond.shape)[beyond][0] + 1
+        for index, length in overruns(indices):
             cautions.append(
                 f"The model takes index {index} of an axis of length {length}, and JAX silently "
                 "gives the last entry instead. Indices count from 0: subtract 1 from labels that "

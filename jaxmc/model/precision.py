@@ -15,7 +15,7 @@ from jaxmc.model import guard
 from jaxmc.model.building import target_for
 from jaxmc.model.density import Density
 from jaxmc.model.line import Line
-from jaxmc.model.target import Target
+from jaxmc.model.target import Target, mapped
 from jaxmc.runtime.pytrees import Array, float_type, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -38,7 +38,9 @@ def _widened(target: Target, source: Source) -> Target | None:
     if shapes[0] != shapes[1]:
         return None
     guess = jax.tree.map(np.asarray, target.guess)
-    return wide._replace(guess=guess, structure=target.structure)
+    return wide._replace(
+        guess=guess, structure=target.structure, memo={"constants": target.constants}
+    )
 
 
 def in_float64(target: Target) -> Target | None:
@@ -150,7 +152,7 @@ def is_wider(target: Target) -> bool:
 
 def as_numpy(tree: T) -> T:
     """Where float64 is off, JAX takes NumPy's float64 arrays everywhere, but not its own."""
-    return jax.tree.map(np.asarray, tree)
+    return mapped(np.asarray, tree)
 
 
 def in_own_precision(method: F) -> F:
@@ -164,6 +166,6 @@ def in_own_precision(method: F) -> F:
             return method(*args, **kwargs)
         with jax.enable_x64(True):
             output = method(*args, **kwargs)
-        return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, output)
+        return mapped(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, output)
 
     return cast(F, run)

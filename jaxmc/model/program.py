@@ -43,7 +43,8 @@ class Program:
         self.computations = compute = Computations(recordings, self.info)
         self.coordinates = flat = Coordinates(compute)
         self.batches_itself = True  # until `guard.py` has found the rules at fault
-        self._origin = _stored(source)
+        self._origin = stored(source)
+        self.model: Callable[..., Any] | None = source.model  # unless several have given it
         self.latest: tuple[Source, Data] | None = None  # the last call that was not traced
 
         graph = recordings.density.graph  # every marker depends on its first input
@@ -137,7 +138,7 @@ class Program:
         return _restore, (*state, self.dtype.itemsize > float_type().itemsize)
 
 
-def _stored(source: Source) -> bytes | str:
+def stored(source: Source) -> bytes | str:
     """A copy of the source, or why there is none."""
     try:
         if is_traced(source[1:]):

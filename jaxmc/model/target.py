@@ -1,19 +1,24 @@
 """The density to be sampled, with its data."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.frontend.recording import Source
-from jaxmc.frontend.sites import Values
+from jaxmc.frontend.sites import Site, Values
 from jaxmc.model.density import Density
+from jaxmc.model.program import stored
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.pytrees import PyTree, Record, float_type, static, transient
 from jaxmc.runtime.sharding import flat_mesh
+
+T = TypeVar("T")
 
 
 class Target(Density):
@@ -31,12 +36,22 @@ class Target(Density):
 
     # For from_log_density, the position's pytree structure and the names of its leaves.
     structure: tuple[Any, tuple[str, ...]] | None = static(default=None)
-    # The user's own model and arguments, which do not survive a JAX transformation or a pickle.
+    # The user's own model and arguments, which do not survive a JAX transformation.
     source: Source | None = transient(default=None)
     memo: dict[str, Any] | None = transient(default=None)  # of what is made from `source`
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"source": None, "memo": None}
+        source = self.source and stored(self.source)
+        return vars(self) | {"source": source, "memo": {"constants": self.constants}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        is_stored = isinstance(state["source"], bytes)
+        vars(self).update(state, source=cloudpickle.loads(state["source"]) if is_stored else None)
+
+    @property
+    def constants(self) -> dict[str, np.ndarray]:
+        """The model's numeric arguments, as they were when it was run."""
+        return (self.memo or {}).get("constants", {})
 
     def __repr__(self) -> str:
         sites = (f"{site.name}: {site.dtype}{list(site.shape)}" for site in self.layout.sites)
@@ -101,14 +116,16 @@ class Target(Density):
         )
 
     def latents(
-        self, position: PyTree, argument: str = "position", leading: tuple[int, ...] = ()
+        self,
+        position: PyTree,
+        argument: str = "position",
+        leading: tuple[int, ...] = (),
+        sites: Sequence[Site] | None = None,
     ) -> Values:
-        """The latent sites of `position` by name, checked against their shapes after the `leading`
-        axes.
-        """
+        """The latent `sites` of `position`, by default all, with their shapes checked."""
         values = self.named(position, argument)
         found = {}
-        for site in self.layout.sites:
+        for site in sites or self.layout.sites:
             if site.name not in values:
                 raise ValueError(f"{argument} has no value for the latent site {site.name!r}.")
             value = values[site.name]
@@ -182,6 +199,27 @@ def prepared(target: Any, batch_size: int | None = None, mesh: Mesh | None = Non
     return target._replace(plan=dataclasses.replace(target.plan, block=block, mesh=flat_mesh(mesh)))
 
 
+def mapped(function: Callable[[Any], Any], tree: T) -> T:
+    """`jax.tree.map`, under which a target keeps the user's model."""
+
+    def one(node: Any) -> Any:
+        if not isinstance(node, Target):
+            return function(node)
+        return jax.tree.map(function, node)._replace(source=node.source, memo=node.memo)
+
+    return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Target))
+
+
+def model_of(target: Target) -> Callable[..., Any]:
+    model = target.program.model if target.source is None else target.source.model
+    if model is None:
+        raise ValueError(
+            "This result lost its model in jit or vmap, and several functions have had the same "
+            "operations. Use numpyro.infer.Predictive(model, result.samples), or fit outside jit."
+        )
+    return model
+
+
 def source_of(target: Target) -> Source:
     """A target that has passed through `jit` keeps only its data.
 
@@ -191,8 +229,8 @@ def source_of(target: Target) -> Source:
         return target.source
     if target.program.latest is None:
         raise ValueError(
-            "A guide needs the model's arguments, which this target lost in jit or vmap. Make the "
-            "target inside the function that uses the guide."
+            "This needs the model's arguments, which the target lost in jit or vmap. Make the "
+            "target inside the function that uses it."
         )
     origin = target.program.latest[0]
     first = jax.device_get(target.program.latest[1])

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
+from numpyro.infer.util import ParamInfo
 from numpyro.util import is_prng_key
 
 from jaxmc.frontend.functions import negated
@@ -46,12 +47,16 @@ class PlugIn(MCMCKernel):
         self._model = model
         self._potential_fn = potential_fn
         self._init_strategy: Any = init_strategy
-        self._in_gibbs = False
+        self._form = states.Form()
         private.mark_initialised(self, False)
 
     @property
     def model(self) -> Callable[..., Any] | None:
         return self._model
+
+    @property
+    def _in_gibbs(self) -> bool:
+        return self._form.constrained
 
     def _target(self, z: PyTree, args: Any, kwargs: Any) -> Target:
         if self._model is not None:
@@ -75,16 +80,8 @@ class PlugIn(MCMCKernel):
                 initial_point, target.program.computations, target.data, self._init_strategy
             )
             points = jax.vmap(start)(streams.forks(stream, ATTEMPTS))
-        elif self._model is None or self._in_gibbs:
-            points = target.point_of(target.latents(params, "init_params"))[None]
         else:
-            for site in target.layout.sites:
-                if site.name not in params or jnp.shape(params[site.name]) != site.free_shape:
-                    raise ValueError(
-                        f"init_params needs an unconstrained value of shape {site.free_shape} for "
-                        f"site {site.name!r}."
-                    )
-            points = target.layout.join(params)[None]
+            points = states.point_of(target, params, self._form)[None]
         found = starts.find(target, len(points), lambda _: points, budget=1).shared()
         if not self._in_gibbs:  # where the other blocks have not settled yet
             setup.require_density(
@@ -100,6 +97,8 @@ class PlugIn(MCMCKernel):
         model_args: tuple[Any, ...] = (),
         model_kwargs: dict[str, Any] | None = None,
     ) -> State:
+        if isinstance(init_params, ParamInfo):
+            init_params = init_params.z
         single = is_prng_key(rng_key)
         keys = rng_key[None] if single else rng_key
         params = [init_params if single else take(init_params, n) for n in range(len(keys))]
@@ -116,16 +115,16 @@ class PlugIn(MCMCKernel):
             raise SamplingError(target.why_no_density())
         # Chains that run one after another should tend to begin in separate modes.
         offset = (streams.fork(stream, "choice")[0] >> 8).astype(int) if given is None else 0
-        first = states.first(keys, target, kernel, chains, offset, num_warmup)
+        first = states.first(keys, target, kernel, chains, offset, num_warmup, self._form)
         if given is not None:  # the warm-up counts as part of the first step
-            first = first._replace(z=target.position(jax.vmap(target.latents_at)(given)))
+            first = first._replace(z=jax.vmap(lambda x: states.z_at(target, x, self._form))(given))
         private.mark_initialised(self, True)
         return take(first, 0) if single else first
 
     def _apply(self, function: Callable[..., State], old: State, args: Any, kwargs: Any) -> State:
         batch = old if old.i.ndim else take(old, None)
         target = self._target(take(batch.z, 0), args, kwargs)
-        batch = function(batch, target, self._kernel(target, len(batch.i), True))
+        batch = function(batch, target, self._kernel(target, len(batch.i), True), self._form)
         return batch if old.i.ndim else take(batch, 0)
 
     def sample(
@@ -141,11 +140,11 @@ class PlugIn(MCMCKernel):
     def postprocess_fn(
         self, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
     ) -> Callable[[Any], Any]:
-        def with_deterministic(z: PyTree) -> PyTree:
+        def constrained(z: PyTree) -> PyTree:
             target = self._target(z, model_args, model_kwargs)
-            return target.position(target.program.outputs(target.named(z), target.data))
+            return target.position(target.values_at(states.point_of(target, z, self._form)))
 
-        return with_deterministic
+        return constrained
 
     def get_diagnostics_str(self, state: Any) -> str:
         return f"acc. prob={state.mean_accept_prob:.2f}"
@@ -153,11 +152,11 @@ class PlugIn(MCMCKernel):
     def get_constrain_fn(
         self, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
     ) -> Callable[[Any], Any]:
-        return lambda z: z
+        return (lambda z: z) if self._in_gibbs else self.postprocess_fn(model_args, model_kwargs)
 
     def wrap_model(self, wrapper: Callable[[Any], Any]) -> Self:
         kernel = copy.copy(self)
         kernel._model = wrapper(self._model)
-        kernel._in_gibbs = True
+        kernel._form = self._form._replace(constrained=True)
         private.mark_initialised(kernel, False)
         return kernel

@@ -1,15 +1,21 @@
 """The two kernels for `numpyro.infer.MCMC`."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxmc.adapt import lockstep
+from jaxmc.kernels.metric import Metric
+from jaxmc.kernels.moves import JITTER, Leapfrog
 from jaxmc.kernels.transition import Chains, Kernel
 from jaxmc.model.target import Target
 from jaxmc.numpyro_kernel.base import PlugIn
 from jaxmc.proposals.resolving import resolve_move
+from jaxmc.runtime import arguments
+from jaxmc.runtime.arrays import namespace
+from jaxmc.runtime.errors import warn
 from jaxmc.runtime.pytrees import Array, is_traced
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common, parts, setup
@@ -17,6 +23,7 @@ from jaxmc.samplers.hmc import default_warmup
 
 LEAST_WALK_WARMUP = 1_000  # steps, as in `metropolis`
 WALK_CHAINS = 8
+MOST_DENSE = 128  # dimensions that the few hundred draws of a window of warm-up can span
 
 
 class HMC(PlugIn):
@@ -28,12 +35,21 @@ class HMC(PlugIn):
     of this. `extra_fields` may name `accept_prob`, `mean_accept_prob`, `potential_energy`,
     `energy`, `num_steps` and `adapt_state.step_size`. It can be a block of `numpyro.infer.Gibbs`.
 
+    It takes every argument of `NUTS`. Those that are not listed here have no meaning for it, and
+    one warning names any that you give.
+
     Args:
         model: A NumPyro model.
         potential_fn: Instead of a model, a negative log density. It needs `init_params`.
         init_strategy: A NumPyro one, such as `init_to_value`. By default, chains start from the
             prior or around the origin. `init_params` overrides it, and is unconstrained, as it is
             for NUTS.
+        target_accept_prob: The acceptance rate at which the step size aims. By default 0.9.
+        max_tree_depth: A trajectory has fewer steps than 2 to this power.
+        dense_mass: Whether to learn all correlations up to 128 dimensions, and beyond that the 64
+            strongest directions. By default those numbers are 32 and 16.
+        step_size: With `adapt_step_size=False`, the step in units of the learnt mass matrix.
+        adapt_step_size: Whether the step size is learnt.
 
     Raises:
         ValueError: Unless exactly one of `model` and `potential_fn` is given; or, when it runs, if
@@ -48,15 +64,74 @@ class HMC(PlugIn):
         1.0
     """
 
+    def __init__(
+        self,
+        model: Callable[..., Any] | None = None,
+        potential_fn: Callable[[Any], jax.Array] | None = None,
+        *,
+        init_strategy: Callable[..., Any] | None = None,
+        target_accept_prob: float | None = None,
+        max_tree_depth: int | tuple[int, int] = 10,
+        dense_mass: Any = False,
+        step_size: float = 1.0,
+        adapt_step_size: bool = True,
+        adapt_mass_matrix: bool = True,
+        inverse_mass_matrix: Any = None,
+        regularize_mass_matrix: bool = True,
+        find_heuristic_step_size: bool = False,
+        forward_mode_differentiation: bool = False,
+        trajectory_length: float | None = None,
+        kinetic_fn: Callable[..., Any] | None = None,
+    ) -> None:
+        super().__init__(model, potential_fn, init_strategy=init_strategy)
+        aim = parts.ACCEPTANCE if target_accept_prob is None else target_accept_prob
+        self._aim = arguments.scalar("target_accept_prob", aim, positive=True)
+        if self._aim >= 1:
+            raise ValueError(f"target_accept_prob must be below 1, not {aim}.")
+        depth = max_tree_depth[-1] if isinstance(max_tree_depth, tuple) else max_tree_depth
+        self._most_steps = (2 ** arguments.count("max_tree_depth", depth) - 1) / (1 + JITTER)
+        self._dense = bool(dense_mass)
+        self._step_size = arguments.scalar("step_size", step_size, positive=True)
+        self._form = self._form._replace(acceptance=self._aim if adapt_step_size else None)
+        given = {
+            "step_size": adapt_step_size and step_size != 1,
+            "adapt_mass_matrix": not adapt_mass_matrix,
+            "inverse_mass_matrix": inverse_mass_matrix is not None,
+            "regularize_mass_matrix": not regularize_mass_matrix,
+            "find_heuristic_step_size": find_heuristic_step_size,
+            "forward_mode_differentiation": forward_mode_differentiation,
+            "trajectory_length": trajectory_length is not None,
+            "kinetic_fn": kinetic_fn is not None,
+        }
+        if unused := [name for name, is_given in given.items() if is_given]:
+            warn(
+                f"jaxmc.HMC does not need {', '.join(unused)}, and goes on without. It learns its "
+                "mass matrix and trajectories in coordinates of its own, and takes random-walk "
+                "steps if the model has no reverse-mode gradient.",
+                UserWarning,
+            )
+
     def _kernel(self, target: Target, count: int, traced: bool) -> Kernel:
-        return setup.hamiltonian(target, count, traced)
+        kernel = setup.hamiltonian(target, count, traced)
+        if not self._dense:
+            return kernel
+        rank = kernel.size if kernel.size <= MOST_DENSE else MOST_DENSE // 2
+        return kernel._replace(metric=Metric.unit(kernel.size, target.program.dtype, rank))
 
     def _warmed_up(
         self, stream: Stream, target: Target, given: Array | None, count: int, num_warmup: int
     ) -> tuple[Kernel, Chains]:
         count += -count % lockstep.CPU_GROUP
         kernel = self._kernel(target, count, is_traced(stream, target, given))
-        return parts.warmed_up(stream, target, kernel, given, None, count, default_warmup(kernel))
+        options = count, default_warmup(kernel), self._aim, self._most_steps
+        kernel, chains = parts.warmed_up(stream, target, kernel, given, None, *options)
+        if self._form.acceptance is not None or not isinstance(kernel.move, Leapfrog):
+            return kernel, chains
+        xp = namespace(chains)
+        length = kernel.move.num_steps * xp.exp(chains.log_step[0])
+        steps = xp.minimum(xp.maximum(length / self._step_size, 1), self._most_steps)
+        fixed = xp.full_like(chains.log_step, math.log(self._step_size))
+        return kernel._replace(move=Leapfrog(steps)), chains._replace(log_step=fixed)
 
 
 class RandomWalkMetropolis(PlugIn):

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from jaxmc.adapt import step_size
 from jaxmc.adapt.step_size import Adaptation
+from jaxmc.adapt.tuning import Tuning
+from jaxmc.frontend import declared
 from jaxmc.frontend.centring import Centring
 from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.moves import Leapfrog
@@ -30,7 +32,7 @@ class State(NamedTuple):
     """All that differs between chains is here, since `MCMC` reuses one compiled step for them."""
 
     i: Array
-    z: Any  # on the model's own scale
+    z: Any
     potential_energy: Array
     energy: Array
     num_steps: Array
@@ -49,27 +51,55 @@ def _swap(tree: PyTree, source: int, destination: int) -> PyTree:
 
 def _tuned(state: State, untuned: Kernel) -> Kernel:
     own = take(state.adapt_state, 0)
-    return parts.Tuning(own.log_step, state.chain.log_steps[0], *own[2:]).applied_to(untuned)
+    return Tuning(own.log_step, state.chain.log_steps[0], *own[2:]).applied_to(untuned)
 
 
-def _showing(state: State, target: Target, kernel: Kernel, chains: Chains) -> State:
+class Form(NamedTuple):
+    """What a kernel has been told of its state. All of it is static."""
+
+    # `Gibbs` hands a block constrained values, and takes them back without the other blocks' own,
+    # on which a support may depend. Elsewhere `z` is unconstrained, as it is for NUTS.
+    constrained: bool = False
+    acceptance: float | None = parts.ACCEPTANCE  # or None, for a step size that is fixed
+
+
+def z_at(target: Target, point: Array, form: Form) -> PyTree:
+    if form.constrained or target.structure is not None:
+        return target.position(target.latents_at(point))
+    return declared.params_at(target.program.computations, point, target.data)
+
+
+def point_of(target: Target, z: PyTree, form: Form) -> Array:
+    if form.constrained or target.structure is not None:
+        return target.point_of(target.latents(z, "init_params"))
+    for site in target.layout.sites:
+        shape = site.shape if site.discrete else site.free_shape
+        if not isinstance(z, dict) or site.name not in z or jnp.shape(z[site.name]) != shape:
+            raise ValueError(
+                f"init_params needs an unconstrained value of shape {shape} for site {site.name!r}."
+            )
+    return declared.point_of(target.program.computations, z, target.data)
+
+
+def _showing(state: State, target: Target, kernel: Kernel, chains: Chains, form: Form) -> State:
     """The state at `chains`, in the model's own terms."""
     density = kernel.density
+    place = density.place(chains.position)
     potential = -chains.log_density
     if density.centring is not None:
         centring = Centring(*(part[:, None] for part in density.centring))
-        _, spreads = centring.standardiser(density.place(chains.position).scale)
+        _, spreads = centring.standardiser(place.scale)
         potential += jnp.sum(jnp.log(spreads), axis=0)
     steps: dict[str, Any] = {"step_size": jnp.exp(chains.log_step), "log_step": chains.log_step}
     return state._replace(
-        z=target.position(target.layout.latents_in(parts.values_of(kernel, chains))),
+        z=jax.vmap(lambda point: z_at(target, point, form))(place.point.T),
         potential_energy=potential,
         chain=_swap(chains, -1, 0),
         adapt_state=state.adapt_state._replace(**steps),
     )
 
 
-@stage()
+@stage("form")
 def first(
     keys: jax.Array,
     target: Target,
@@ -77,12 +107,13 @@ def first(
     chains: Chains,
     offset: Integer,
     num_warmup: Integer,
+    form: Form,
 ) -> State:
     """With a chain for each key, from `offset` on."""
     chains = take(chains, (..., (offset + jnp.arange(len(keys))) % len(chains.log_density)))
     zero = jnp.zeros_like(chains.log_density)
     count = jnp.zeros(len(keys), jnp.int32)
-    shared = parts.Tuning.of(kernel, chains)[2:]
+    shared = Tuning.of(kernel, chains)[2:]
     shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(keys), *leaf.shape)), shared)
     state = State(
         i=count,
@@ -98,11 +129,11 @@ def first(
         adapt_state=AdaptState(zero, zero, *shared),
         rng_key=keys,
     )
-    return _showing(state, target, kernel, chains)
+    return _showing(state, target, kernel, chains, form)
 
 
-@stage()
-def stepped(state: State, target: Target, untuned: Kernel) -> State:
+@stage("form")
+def stepped(state: State, target: Target, untuned: Kernel, form: Form) -> State:
     kernel = _tuned(state, untuned)
     # The key stays, and the step's number tells the streams apart.
     stream = streams.fork(streams.from_key(state.rng_key[0]), state.i[0])
@@ -110,11 +141,12 @@ def stepped(state: State, target: Target, untuned: Kernel) -> State:
     # The step sizes go on learning, since inside Gibbs the conditional moves as the others settle.
     warming = state.i < state.num_warmup
     gain = warming[0] * 2 / (state.i[0] + 10.0) ** 0.75
-    adaptation = Adaptation(gain, isinstance(kernel.move, Leapfrog), parts.ACCEPTANCE)
-    chains = step_size.tuned(kernel, chains, statistics, rates, adaptation)
+    if form.acceptance is not None:
+        adaptation = Adaptation(gain, isinstance(kernel.move, Leapfrog), form.acceptance)
+        chains = step_size.tuned(kernel, chains, statistics, rates, adaptation)
     count = jnp.where(warming, state.i, state.i - state.num_warmup) + 1  # afresh after warm-up
     chance = statistics.acceptance_rate
-    return _showing(state, target, kernel, chains)._replace(
+    return _showing(state, target, kernel, chains, form)._replace(
         i=state.i + 1,
         energy=statistics.energy,
         num_steps=statistics.n_steps.astype(jnp.int32),
@@ -124,11 +156,12 @@ def stepped(state: State, target: Target, untuned: Kernel) -> State:
     )
 
 
-@stage()
-def refreshed(state: State, target: Target, untuned: Kernel) -> State:
+@stage("form")
+def refreshed(state: State, target: Target, untuned: Kernel, form: Form) -> State:
     kernel = _tuned(state, untuned)
-    found = parts.chains_at(untuned, kernel, jax.vmap(target.unconstrained.unconstrain)(state.z))
+    points = jax.vmap(lambda z: point_of(target, z, form))(state.z)
+    found = parts.chains_at(untuned, kernel, points)
     chains = _swap(state.chain, 0, -1)._replace(
         position=found.position, log_density=found.log_density
     )
-    return _showing(state, target, kernel, chains)._replace(z=state.z)
+    return _showing(state, target, kernel, chains, form)._replace(z=state.z)

@@ -1,6 +1,7 @@
 """What every proposal can do, and the one way in which samplers draw from one."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,10 +11,10 @@ from jax.tree_util import Partial
 
 from jaxmc.model.density import Density
 from jaxmc.model.target import Target
-from jaxmc.runtime import arguments, streams
+from jaxmc.runtime import arguments, progress, streams
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import CHUNK, map_rows, on_cpu
-from jaxmc.runtime.pytrees import Array, PyTree, Record, static, take
+from jaxmc.runtime.pytrees import Array, PyTree, Record, is_traced, static, take
 from jaxmc.runtime.streams import Stream
 
 
@@ -55,6 +56,10 @@ class Proposal(Record):
         """
         return self
 
+    def _light(self) -> "Proposal":
+        """What a result keeps of it. `_bind` makes the rest again."""
+        return self
+
     def _bind(self, target: Target) -> "Proposal":
         """Check that it suits `target`, and get ready to work with its points."""
         raise NotImplementedError
@@ -68,6 +73,8 @@ class Proposal(Record):
 
 
 PIECE = 4  # chunks in one call from Python
+PART_NUMBERS = 2**27  # in a part's largest array, which take about a second
+LEAST_PART = 256  # draws
 
 
 class _Chunk(Record):
@@ -127,3 +134,29 @@ def log_ratio(log_target: Array, log_proposal: Array) -> Array:
 def propose(stream: Stream, target: Density, proposal: Proposal, size: int) -> Batch:
     points, log_proposal = draw(stream, target, proposal, size)
     return Batch(points, target.densities(points), log_proposal)
+
+
+def propose_in_parts(
+    stream: Stream, target: Density, proposal: Proposal, size: int, show: Callable[[Batch], None]
+) -> Batch:
+    """`propose`. A long direct call is cut into parts, and `show` sees the batch after each."""
+    part = max(PART_NUMBERS // target.program.footprint, LEAST_PART)
+    part += 0 if proposal._draws_in_blocks else -part % CHUNK
+    if (
+        size <= 2 * part
+        or target.plan.mesh is not None
+        or not on_cpu()
+        or is_traced(stream, target, proposal)
+    ):
+        return propose(stream, target, proposal, size)
+    dtype = target.program.dtype
+    whole = Batch(np.empty((size, target.layout.size), dtype), *np.empty((2, size), dtype))
+    with progress.task("drawing", size) as advance:
+        for start in range(0, size, part):
+            count = min(part, size - start)
+            new = propose(streams.fork(stream, "part", start), target, proposal, count)
+            for old, leaf in zip(*map(jax.tree.leaves, (whole, new)), strict=True):
+                old[start : start + count] = leaf
+            show(take(whole, slice(start + count)))
+            advance(count)
+    return whole

@@ -87,8 +87,8 @@ def refit_mixture(mixture: StudentMixture, highest: Array, batch: Batch) -> Fit:
 
 
 @driver()
-def fit_mixture(stream: Stream, target: Density) -> Fit:
-    modes = find_modes(streams.fork(stream, "modes"), target)
+def fit_mixture(stream: Stream, target: Density, known: Array | None = None) -> Fit:
+    modes = find_modes(streams.fork(stream, "modes"), target, known)
 
     def refine(index: Integer, state: Fit) -> Fit:
         batch = propose(

@@ -113,8 +113,8 @@ def compile_runs(target: Density) -> None:
 
 
 @driver()
-def find_modes(stream: Stream, target: Density) -> StudentMixture:
-    """The mixture has no component if no point of positive density was found."""
+def find_modes(stream: Stream, target: Density, known: Array | None = None) -> StudentMixture:
+    """`known` points are extra starts. The mixture is empty if no point has a positive density."""
     objective = Partial(Density.gradients, target)
     smooth = target.program.differentiable
 
@@ -147,6 +147,11 @@ def find_modes(stream: Stream, target: Density) -> StudentMixture:
         return _close_round(index, search, modes, starts, ends, extras)
 
     first = _begin(Geometry.of(target.layout), not smooth)
+    if known is not None:
+        rows = np.arange(NUM_EXTRA) % len(known)
+        possible = on_host(target.densities(known))[rows] > -np.inf
+        extras = ExtraStarts(on_host(known)[rows], possible & (np.arange(NUM_EXTRA) < len(known)))
+        first = first._replace(extras=extras)
     return repeat(one_round, first, stopping.MAX_ROUNDS).modes.mixture
 
 

@@ -1,5 +1,6 @@
 """What all results can do: a verdict, estimates with their errors, and output."""
 
+import pickle
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -11,13 +12,14 @@ from jaxmc.checks import estimates, verdicts
 from jaxmc.checks.estimates import Estimate, Weighting
 from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.frontend.sites import Values
+from jaxmc.model import prediction, requests
 from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import Target
-from jaxmc.results import export
+from jaxmc.results import export, printing, tables
 from jaxmc.results.integrands import Integrand, apply
 from jaxmc.results.naming import Namer
-from jaxmc.results.summary import as_html, summary
 from jaxmc.runtime import arguments, streams
+from jaxmc.runtime import progress as bars
 from jaxmc.runtime.errors import SamplingError, warn
 from jaxmc.runtime.pytrees import (
     Array,
@@ -36,7 +38,7 @@ from jaxmc.runtime.streams import Stream
 MISSING_MEMBERS = {
     "samples": "Its particles need their weights: use expectation(f), or resample(key, n).samples.",
     "get_samples": "Use samples.",
-    "print_summary": "Use print(result).",
+    "print_summary": "Use print(result), or result.summary().",
 }
 
 
@@ -44,6 +46,14 @@ def problems_of(verdict: Verdict, figures: Diagnostics, ess: Scalar, target: Tar
     if Problem.NO_DENSITY in (found := verdict.problems):
         return [target.why_no_density()]
     return verdicts.describe(found, figures, ess, target.program, target.structure is not None)
+
+
+class Continuation(Record):
+    """Where a sampler stood when it stopped."""
+
+    def extended(self, stream: Stream, old: Any, num_samples: int) -> "Result":
+        """The draws of `old` and so many more, delivered."""
+        raise NotImplementedError
 
 
 class Result(Record, kw_only=True):
@@ -56,16 +66,24 @@ class Result(Record, kw_only=True):
     _verdict: Verdict
     _weighting: Weighting
     _statistics: dict[str, jax.Array] | None = None  # of each draw of a chain, for ArviZ
+    _continuation: Continuation | None = None
     method: str = static()
     attempts: tuple[str, ...] = static(default=())
 
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self._continuation)
+        except Exception:  # a proposal may hold the user's code, which must not cost the draws
+            return vars(self) | {"_continuation": None}
+        return vars(self)
+
     @in_own_precision
     def __repr__(self) -> str:
-        return summary(self)
+        return printing.as_text(self)
 
     @in_own_precision
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return printing.as_html(self)
 
     if not TYPE_CHECKING:
 
@@ -129,6 +147,12 @@ class Result(Record, kw_only=True):
         if problems := self.problems:
             raise SamplingError(" ".join(problems), self)
         return self
+
+    def _with_problems(self, conditions: dict[Problem, Any]) -> Self:
+        verdict = self._verdict | Verdict.of(conditions)
+        if (evidence := self.log_evidence) is not None:
+            evidence = estimates.as_evidence(*evidence, evidence.reliable & verdict.sound)
+        return self._replace(_verdict=verdict, log_evidence=evidence)
 
     def _single(self, action: str) -> Self:
         if is_traced(self) or self._verdict.batch_shape:
@@ -273,6 +297,102 @@ class Result(Record, kw_only=True):
         return counts, self._delivered(one)
 
     @in_own_precision
+    def summary(
+        self,
+        sites: str | Sequence[str] | None = None,
+        *,
+        coords: dict[str, Any] | None = None,
+        dims: dict[str, Sequence[str]] | None = None,
+        probabilities: Sequence[float] = (0.025, 0.975),
+    ) -> Any:
+        """A pandas `DataFrame` with a row for each element of each site.
+
+        Its columns are `mean`, `sd`, the quantiles, `mcse`, `ess` and `r_hat`. For chains, the last
+        two are ArviZ's bulk ESS and rank R-hat. Other draws have the ESS of their mean, and the
+        R-hat of the parts into which `to_arviz` cuts them. Weighted draws have no R-hat.
+
+        Args:
+            sites: Latent or deterministic sites. By default, all.
+            coords: Labels for each dimension, as for `to_arviz`.
+            dims: Names for each site's axes. By default, those of its plates.
+            probabilities: For the quantiles.
+
+        Raises:
+            ValueError: For a site that the result does not have, or a batch of results.
+
+        Examples:
+            >>> table = jaxmc.sample(key, target).summary()
+            >>> round(float(table.loc["mu", "mean"]), 1), bool(table.loc["mu", "r_hat"] < 1.01)
+            (1.0, True)
+        """
+        result = self._single("summary")._for_whole_target()
+        chances = np.ravel(checked_probabilities("probabilities", probabilities))
+        return tables.frame(result, sites, Namer(self.target, coords, dims), chances)
+
+    @in_own_precision
+    def extend(self, key: jax.Array, num_samples: int, *, progress: bool | None = None) -> Self:
+        """These draws and `num_samples` more, with a verdict on all of them.
+
+        The chains go on from where they stood, or the same proposal is drawn from again. Nothing is
+        tuned. The earlier draws come first, unchanged.
+
+        Args:
+            key: A PRNG key.
+            num_samples: How many draws to add, in all and not for each chain.
+            progress: Whether to show progress bars. By default, for slow steps in a terminal or
+                notebook.
+
+        Raises:
+            ValueError: If the draws did not come from `sample`, `hmc`, `metropolis`, `sir`,
+                `importance`, `rejection` or `smc`, or some are missing.
+
+        Examples:
+            >>> jaxmc.sample(key, target).extend(jax.random.key(1), 4_000).samples["mu"].shape
+            (8000,)
+        """
+        self._unbatched("extend")
+        stream, _, num_samples = requests.begin(key, self.target, num_samples)
+        requests.require_room("num_samples", self.target, self._size() + num_samples)
+        if self._continuation is None:
+            raise ValueError(
+                f"These draws, by {self.method}, hold no chains or proposal to go on from. Fit "
+                "again with more draws. A proposal of your own code is lost in a pickle."
+            )
+        if not is_traced(self._verdict) and self._verdict.has(verdicts.NO_DRAWS):
+            raise ValueError("This result has missing draws. See its problems, and fit again.")
+        # The size keeps the draws new, even if the key is that of an earlier call.
+        stream = streams.fork(stream, "extension", self._size())
+        with bars.shown(progress):
+            return cast(Self, self._continuation.extended(stream, self, num_samples))
+
+    @in_own_precision
+    def predict(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """The model's observed and deterministic sites at other arguments, once for each draw.
+
+        Observed sites are drawn anew, whether their data are passed or left as `None`. Elements of
+        a latent site are matched with the fit's by position. Those beyond its end, such as a new
+        group's effect or a walk's next steps, are drawn from their prior. Weighted draws are
+        resampled first, so the predictions are always equally weighted.
+
+        Args:
+            key: A PRNG key.
+            *args: Passed to the model.
+            **kwargs: Passed to the model.
+
+        Raises:
+            ValueError: If the model takes an index past the end of a site, or a site has changed
+                size although its elements depend on each other.
+
+        Examples:
+            >>> predictions = jaxmc.sample(key, target).predict(jax.random.key(1), jnp.zeros(5))
+            >>> predictions["y"].shape
+            (4000, 5)
+        """
+        stream = streams.from_key(key)
+        draws = self._unbatched("predict")._for_whole_target()._equally_weighted(_resampling())
+        return jax.device_put(prediction.predict(stream, self.target, draws._values, args, kwargs))
+
+    @in_own_precision
     def to_arviz(
         self,
         *,
@@ -283,6 +403,7 @@ class Result(Record, kw_only=True):
         posterior_predictive: bool = False,
         key: jax.Array | None = None,
         log_prior: bool = False,
+        predictions: dict[str, Any] | None = None,
     ) -> Any:
         """An `InferenceData` with ArviZ 0.x, or a `DataTree` with ArviZ 1.x.
 
@@ -295,6 +416,7 @@ class Result(Record, kw_only=True):
             posterior_predictive: Add that group.
             key: For predictive draws and for resampling weighted draws. By default, a fixed one.
             log_prior: Add the log prior of each latent site, for ArviZ's `psense`.
+            predictions: What this result's `predict` returned, for the `predictions` group.
 
         Raises:
             ValueError: For a batch of results, or a group that the model cannot give.
@@ -303,10 +425,11 @@ class Result(Record, kw_only=True):
             >>> jaxmc.sample(key, target).to_arviz(log_likelihood=True).log_likelihood["y"].shape
             (4, 1000, 3)
         """
-        wanted = export.Groups(log_likelihood, log_prior, prior, posterior_predictive)
+        wanted = export.Groups(log_likelihood, log_prior, prior, posterior_predictive, predictions)
         result = self._single("to_arviz")._for_whole_target()
         stream = streams.fixed() if key is None else streams.from_key(key)
-        draws = result._equally_weighted(streams.fork(stream, "resampling"))
+        # Predictions belong to the draws that `predict` resampled.
+        draws = result._equally_weighted(_resampling(stream if predictions is None else None))
         contents = export.Contents(
             draws._values, draws._weighting, draws._statistics, result._attributes(draws.ess)
         )
@@ -326,6 +449,10 @@ class Result(Record, kw_only=True):
         texts = {"problems": "\n".join(self.problems), "attempts": "\n".join(self.attempts)}
         numbers = {name: np.asarray(value).item() + 0 for name, value in figures.items()}
         return {"method": self.method} | texts | numbers
+
+
+def _resampling(stream: Stream | None = None) -> Stream:
+    return streams.fork(streams.fixed() if stream is None else stream, "resampling")
 
 
 def checked_probabilities(name: str, value: Any) -> jax.Array:

@@ -1,6 +1,8 @@
 """Handing a result to the user."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,16 +13,19 @@ from jaxmc.checks import verdicts
 from jaxmc.frontend.sites import Values
 from jaxmc.model import conditionals
 from jaxmc.model.density import or_missing
+from jaxmc.model.precision import in_own_precision
+from jaxmc.model.target import mapped
 from jaxmc.results.base import Result
 from jaxmc.results.draws import Draws
-from jaxmc.runtime import streams
+from jaxmc.runtime import interruption, streams
+from jaxmc.runtime import progress as bars
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import as_columns, is_traced
 from jaxmc.runtime.sharding import spread
 from jaxmc.runtime.streams import Stream
 
 
-def _with_summed_sites(result: Result) -> Result:
+def with_summed_sites(result: Result) -> Result:
     target = result.target
     field = "samples" if isinstance(result, Draws) else "particles"
     if target.program.info.recovered.keys() <= result._values.keys():
@@ -64,19 +69,27 @@ def _off_the_plan(result: Result) -> Result:
     return result._replace(target=target._replace(plan=plan), **rows)
 
 
-def deliver(result: Any) -> Any:
-    """Hand a result to the user: as JAX arrays, and with its verdict enforced if it is a single
-    concrete one.
-    """
-    result = result if result._verdict.batch_shape else _with_summed_sites(result)
+def _finished(result: Any) -> Any:
+    """With the sites that were summed out, and as JAX arrays."""
+    result = result if result._verdict.batch_shape else with_summed_sites(result)
     result = _off_the_plan(result)
     if is_traced(result) or result._verdict.batch_shape:
         return result
-    leaves, structure = jax.tree.flatten(result)
+    leaves = jax.tree.leaves(result)
     moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    result = jax.tree.unflatten(
-        structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
-    )
-    if not result._active_verdict.sound:
+    return mapped(lambda leaf: leaf if isinstance(leaf, jax.Array) else next(moved), result)
+
+
+def deliver(result: Any) -> Any:
+    """Hand a result to the user, with its verdict enforced if it is a single concrete one."""
+    result = _finished(result)
+    if not (is_traced(result) or result._verdict.batch_shape or result._active_verdict.sound):
         verdicts.enforce(result.method, result._verdict, result.problems, result)
     return result
+
+
+@contextlib.contextmanager
+def attended(progress: bool | None) -> Iterator[None]:
+    """Around a fit that a user may watch, and may interrupt."""
+    with bars.shown(progress), interruption.salvaged(in_own_precision(_finished)):
+        yield

@@ -38,7 +38,7 @@ class Contents(NamedTuple):
     weights: dict[str, Any] | None = None
 
 
-def _chain_order(size: int, weighting: Weighting) -> np.ndarray:
+def chain_order(size: int, weighting: Weighting) -> np.ndarray:
     """Indices of the draws, by chain and draw.
 
     Unchained draws are cut into equal parts so that R-hat exists.
@@ -72,6 +72,7 @@ class Groups(NamedTuple):
     log_prior: bool
     prior: bool
     posterior_predictive: bool
+    predictions: Values | None
 
 
 def _require_available(target: Target, values: Values, wanted: Groups, observed: Values) -> None:
@@ -94,16 +95,14 @@ def _require_available(target: Target, values: Values, wanted: Groups, observed:
         )
 
 
-def _without_masked(terms: Any, counted: list[np.ndarray]) -> Any:
-    """A term that is zero in every draw has no Pareto tail, and is no observation."""
-    for name, kept in zip(list(terms.data_vars), counted, strict=True):
-        if kept.all():
-            continue
-        variable = terms[name]
-        axes = terms[name].dims[len(SAMPLE_DIMS) :]
-        terms = terms.drop_vars(name)
-        used = {dim for other in terms.data_vars.values() for dim in other.dims}
-        terms = terms.drop_vars([axis for axis in axes if axis not in used])
+def _only(group: Any, chosen: dict[str, np.ndarray], first_axis: int) -> Any:
+    """With only the `chosen` observations of these variables, which then lie along one axis."""
+    for name, kept in chosen.items():
+        variable = group[name]
+        axes = variable.dims[first_axis : first_axis + kept.ndim]
+        group = group.drop_vars(name)
+        used = {dim for other in group.data_vars.values() for dim in other.dims}
+        group = group.drop_vars([axis for axis in axes if axis not in used])
         if len(axes) == 1:
             dim = f"{name}_{axes[0]}" if axes[0] in used else axes[0]
             labels = variable[axes[0]].values[kept]
@@ -111,9 +110,48 @@ def _without_masked(terms: Any, counted: list[np.ndarray]) -> Any:
             dim = f"{name}_entry"
             labels = np.flatnonzero(kept)
         if kept.any():
-            terms = terms.assign({name: ((*SAMPLE_DIMS, dim), variable.values[:, :, kept])})
-            terms = terms.assign_coords({dim: labels})
-    return terms
+            dims = *variable.dims[:first_axis], dim, *variable.dims[first_axis + kept.ndim :]
+            group = group.assign(
+                {name: (dims, variable.values[(slice(None),) * first_axis + (kept,)])}
+            )
+            group = group.assign_coords({dim: labels})
+    return group
+
+
+def _without_masked(groups: dict[str, Any], counted: list[np.ndarray]) -> dict[str, Any]:
+    """A term that is zero in every draw has no Pareto tail, and is no observation.
+
+    `az.loo_pit` needs the same rows in three groups. The others' draws get a group of their own.
+    """
+    names = list(groups["log_likelihood"].data_vars)
+    kept = {name: each for name, each in zip(names, counted, strict=True) if not each.all()}
+    changed = {"log_likelihood": _only(groups["log_likelihood"], kept, len(SAMPLE_DIMS))}
+    if kept and (drawn := groups.get("posterior_predictive")) is not None:
+        left_out = {name: ~each for name, each in kept.items()}
+        changed["masked_predictive"] = _only(drawn[list(kept)], left_out, len(SAMPLE_DIMS))
+        changed["posterior_predictive"] = _only(drawn, kept, len(SAMPLE_DIMS))
+        changed["observed_data"] = _only(groups["observed_data"], kept, 0)
+    return groups | changed
+
+
+def _constants(target: Target, observed: Values) -> Values:
+    """The model's arguments, apart from those that it observes."""
+
+    def is_observed(array: np.ndarray) -> bool:
+        alike = (each for each in observed.values() if each.shape == np.atleast_1d(array).shape)
+        return any(np.array_equal(np.atleast_1d(array).astype(a.dtype), a, True) for a in alike)
+
+    with np.errstate(invalid="ignore"):
+        return {name: each for name, each in target.constants.items() if not is_observed(each)}
+
+
+def _require_predictions(predictions: Any, size: int) -> None:
+    leaves = jax.tree.leaves(predictions)
+    if not isinstance(predictions, dict) or any(np.shape(a)[:1] != (size,) for a in leaves):
+        raise ValueError(
+            f"predictions must be a dict of arrays with {size:,} draws each, as this result's "
+            "predict returns it."
+        )
 
 
 def to_arviz(stream: Stream, target: Target, draws: Contents, namer: Namer, wanted: Groups) -> Any:
@@ -134,7 +172,7 @@ def to_arviz(stream: Stream, target: Target, draws: Contents, namer: Namer, want
     attrs = library | draws.attributes | {"jaxmc_format": FORMAT_VERSION}
     if draws.weighting.lineage is not None:
         attrs["note"] = RESAMPLED_NOTE
-    order = _chain_order(size, draws.weighting)
+    order = chain_order(size, draws.weighting)
     values = jax.tree.map(lambda leaf: np.asarray(leaf)[order.ravel()], draws.values)
     latents = unknowns = target.layout.latents_in(values)
     if wanted.log_likelihood or wanted.log_prior or wanted.posterior_predictive:
@@ -162,9 +200,8 @@ def to_arviz(stream: Stream, target: Target, draws: Contents, namer: Namer, want
     if observed:
         groups["observed_data"] = namer.dataset(observed, ())
     if wanted.log_likelihood:
-        terms = group(target.map(observations.log_likelihood, unknowns), observed, partial=True)
-        counted = [np.asarray(each.counted) for each in seen.values()]
-        groups["log_likelihood"] = _without_masked(terms, counted)
+        terms = target.map(observations.log_likelihood, unknowns)
+        groups["log_likelihood"] = group(terms, observed, partial=True)
     if wanted.log_prior:
         terms = target.map(observations.log_prior, unknowns)
         groups["log_prior"] = group(terms, terms, partial=True)
@@ -183,6 +220,14 @@ def to_arviz(stream: Stream, target: Target, draws: Contents, namer: Namer, want
         groups["prior"] = group(predicted, kept, (1, count))
         if observed:
             groups["prior_predictive"] = group(predicted, observed, (1, count))
+    if wanted.log_likelihood:
+        groups = _without_masked(groups, [np.asarray(each.counted) for each in seen.values()])
+    if constants := _constants(target, observed):
+        groups["constant_data"] = namer.dataset(constants, ())
+    if wanted.predictions is not None:
+        _require_predictions(wanted.predictions, size)
+        chained = jax.tree.map(lambda leaf: np.asarray(leaf)[order], wanted.predictions)
+        groups["predictions"] = namer.unlabelled().dataset(chained, SAMPLE_DIMS, partial=True)
     namer.warn_of_unused_coords()
     return _container(groups, attrs)
 

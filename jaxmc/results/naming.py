@@ -1,5 +1,6 @@
 """Labelled xarray datasets, with dimensions taken from plates and names that netCDF can store."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc.frontend.sites import Values
-from jaxmc.model.density import Density
+from jaxmc.model.target import Target
 from jaxmc.runtime.errors import warn
 
 SAMPLE_DIMS = ("chain", "draw")
@@ -15,17 +16,23 @@ SAMPLE_DIMS = ("chain", "draw")
 
 class Namer:
     def __init__(
-        self, target: Density, coords: dict[str, Any] | None, dims: dict[str, Sequence[str]] | None
+        self, target: Target, coords: dict[str, Any] | None, dims: dict[str, Sequence[str]] | None
     ) -> None:
         info = target.program.info
         self.plates = info.plates
         self.dims = dims or {}
         named = {*info.outputs, *info.recovered, *info.observed}
         self.sites = {_clean(name) for name in named}
-        if unknown := sorted(self.dims.keys() - named):
+        if unknown := sorted(self.dims.keys() - named - target.constants.keys()):
             raise ValueError(f"dims names {unknown[0]!r}, which is not a site of the model.")
         self.coords = {self._dim(name): _storable(each) for name, each in (coords or {}).items()}
         self.used: set[str] = set()
+
+    def unlabelled(self) -> "Namer":
+        """For values at other arguments, to which the fit's labels do not belong."""
+        twin = copy.copy(self)
+        twin.coords, twin.used = {}, set()
+        return twin
 
     def warn_of_unused_coords(self) -> None:
         for name in sorted(self.coords.keys() - self.used):
@@ -64,7 +71,7 @@ class Namer:
                 name = _clean(
                     site + "." * bool(path) + jax.tree_util.keystr(path, simple=True, separator=".")
                 )
-                while name in variables or name in SAMPLE_DIMS:
+                while name in variables or name in (*SAMPLE_DIMS, *sizes):
                     name += "_"
                 axes = [*leading, *self._axes(site, name, np.ndim(leaf) - len(leading), partial)]
                 for axis, size in enumerate(np.shape(leaf)):

@@ -99,6 +99,7 @@ class WeightedDraws(Result, kw_only=True):
         resampling.check_scheme(scheme, num_samples, self._size())
         arguments.fits_in_memory("num_samples", num_samples * row_bytes(self.target.program.info))
         draws = _resample(stream, self._replace(_normalized=False), num_samples, scheme)
+        draws = draws._replace(target=self.target)  # a stage forgets the user's model
         return draws if not is_traced(draws) and not self.reliable else deliver(draws)
 
 

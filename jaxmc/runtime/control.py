@@ -101,7 +101,7 @@ def driver(*static_names: str) -> Callable[[F], F]:
 def repeat(body: Callable[[Any, T], T], state: T, budget: int, label: str | None = None) -> T:
     """Apply `body(index, state)` until `state.done` holds everywhere, at most `budget` times."""
     index = 0
-    with progress.task(label) as advance:
+    with progress.task(label, budget) as advance:
         while index < budget and not is_traced(state):
             if np.asarray(cast(Any, state).done).all():
                 return state

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.adapt import lockstep, selection, warmup, window
+from jaxmc.adapt import selection, warmup
 from jaxmc.adapt.lockstep import side_by_side
-from jaxmc.adapt.step_size import Adaptation
+from jaxmc.adapt.tuning import Tuning
 from jaxmc.checks import chains as diagnostics
 from jaxmc.checks import coverage, geometry, verdicts
 from jaxmc.checks.estimates import Estimate, Weighting
-from jaxmc.checks.mixing import APART, SHORT_CHAIN, Criteria, mixing_report
+from jaxmc.checks.mixing import LEAST_JUDGED, SHORT_CHAIN, Criteria, mixing_report
 from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.sites import Values
@@ -20,43 +20,24 @@ from jaxmc.kernels.transition import Chains, Kernel, Statistics
 from jaxmc.model.density import or_missing
 from jaxmc.model.target import Target
 from jaxmc.proposals.mode_list import NEGLIGIBLE
-from jaxmc.proposals.moves import Independent
+from jaxmc.proposals.moves import Independent, Move
 from jaxmc.proposals.student import StudentMixture
+from jaxmc.results import pooling
+from jaxmc.results.base import Continuation
+from jaxmc.results.delivery import deliver, with_summed_sites
 from jaxmc.results.draws import Draws
 from jaxmc.results.finish import Examined, finish
-from jaxmc.runtime import arguments, streams
-from jaxmc.runtime import progress as bars
-from jaxmc.runtime.arrays import cast_like, count_up, namespace, put
+from jaxmc.runtime import interruption, streams
+from jaxmc.runtime.arrays import cast_like, namespace, put
 from jaxmc.runtime.control import driver, repeat
-from jaxmc.runtime.pytrees import Array, Integer, Record, on_host
+from jaxmc.runtime.pytrees import Array, Integer, on_host, static, take
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import bridging, precompile, setup
+from jaxmc.samplers import bridging, precompile, rounds, setup
+from jaxmc.samplers.rounds import ACCEPTANCES, MOST_DIVERGENT, MOST_ROUNDS, Request, Run
+from jaxmc.weights.arithmetic import drop_nan
 
-ACCEPTANCES = (0.87, 0.96, 0.99)  # the aim of the step size, after each run that diverged
-# Of the transitions. A region that the chains cannot enter shows about as often as it is due.
-MOST_DIVERGENT = 1e-3
-FAR_APART = 1.5  # an R-hat that smaller steps will not mend, if a second warm-up has not
-MOST_ROUNDS = 8
-MOST_GROWTH = 8  # of the thinning in one round, since a low ESS is itself a poor estimate
-# Numbers computed between returns to Python, which take about a second.
-NUMBERS_PER_CALL = 2e9
-
-
-class Request(NamedTuple):
-    """What a run is to give. All of it is static."""
-
-    method: str
-    criteria: Criteria
-    num_samples: int  # of all the draws that are kept, how many to return
-    num_warmup: int
-    thinning: int = 1
-    budget: float = 0  # evaluations; the thinning only grows if there is any
-    may_restart: bool = True  # chains that lag far behind in warm-up
-    num_spare: int = 0  # further chains, which only warm up
-
-    @property
-    def num_starts(self) -> int:
-        return self.criteria.num_chains + self.num_spare
+# What a longer run can mend, and so is judged again on all of its draws.
+OF_THE_WHOLE = Problem.UNMIXED | Problem.SLOW_MIXING | Problem.DIVERGENT | Problem.LOW_ESS
 
 
 class Outcome(NamedTuple):
@@ -69,151 +50,96 @@ class Outcome(NamedTuple):
     spare: Array  # where the chains that drew nothing were left, in the kernel's centring
 
 
-class _Run(Record):
-    kernel: Kernel
+class Chained(Continuation):
+    """Tuned chains, where they stood."""
+
+    tuning: Tuning
     chains: Chains
-    drawing: Array  # which of them
-    abandoned: Array
-    rows: Array  # (draw, coordinate, chain)
-    table: Array  # (draw, statistic, chain)
-    draw: tuple[Values, Array, Array] | None  # what `Density.draws` gives
-    report: Report | None
-    # What the next round is to do.
-    num_warmup: Array
-    aim: Array  # an index into ACCEPTANCES
-    first_row: Array
+    move: Move | None  # the user's
     thinning: Array
-    evaluations: Array
-    done: Array
+    aim: Array  # see `Run`
+    method: str = static()
+    width: int = static()
+    criteria: Criteria = static()  # for the fewest draws that can be judged
 
+    @classmethod
+    def of(cls, run: Run, request: Request) -> "Chained":
+        xp = namespace(run)
+        chains = jax.tree.map(lambda leaf: xp.take(leaf, run.drawing, axis=-1), run.chains)
+        count, num_rows = request.criteria[:2]
+        enough = max(min(num_rows, -(-LEAST_JUDGED // count)), SHORT_CHAIN)
+        criteria = request.criteria._replace(num_rows=enough, least_ess=4 * verdicts.LEAST_ESS)
+        move = getattr(run.kernel.move, "move", None)
+        parts = Tuning.of(run.kernel, chains), chains, move, run.thinning, run.aim
+        return cls(*parts, request.method, run.kernel.width, criteria)
 
-def _fill(stream: Stream, run: _Run) -> _Run:
-    """Draw the rows from `first_row` on."""
-    kernel = run.kernel
-    total, _, count = run.rows.shape
-    xp = namespace(stream, run)
-    work = kernel.cost * run.thinning * kernel.width * kernel.density.program.footprint
-    span = lockstep.capacity(kernel)
-    if xp is np:
-        span = int(np.clip(NUMBERS_PER_CALL / work, 1, span))
+    def resumed(self, untuned: Kernel, request: Request) -> Run:
+        """For the density of `untuned`, which may have changed."""
+        own = on_host(self)
+        kernel = own.tuning.applied_to(untuned)
+        xp = namespace(kernel, own)
+        chains = take(own.chains, (..., np.arange(request.num_starts) % self.criteria.num_chains))
+        found = on_host(kernel.density.densities(chains.position.T))
+        run = rounds.first_run(kernel, chains._replace(log_density=drop_nan(found)), request, xp)
+        thinning = xp.maximum(own.thinning, run.thinning)
+        return run._replace(num_warmup=0 * run.num_warmup, aim=own.aim, thinning=thinning)
 
-    def call(index: Integer, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        first = run.first_row + index * span
-        number = xp.minimum(span, total - first)
-        chains, *new = lockstep.advance(
-            stream, kernel, state[0], Adaptation(), first, number, run.thinning
+    def more(self, stream: Stream, target: Target, num_samples: int, least_rows: int) -> Draws:
+        """The next draws alone, from a run of at least so many rows."""
+        count = self.criteria.num_chains
+        kernel = setup.kernel_for(self.method, target, self.move, count, True)
+        criteria = self.criteria._replace(num_rows=max(-(-num_samples // count), least_rows))
+        request = Request(self.method, criteria, num_samples, num_warmup=0)
+        new = _drawn_on(stream, target, kernel._replace(width=self.width), self, request)
+        return with_summed_sites(
+            new._replace(_continuation=new._continuation._replace(criteria=self.criteria))
         )
-        if xp is not np:
-            places = first + xp.arange(span)
-            return chains, *(
-                old.at[places].set(part, mode="drop")
-                for old, part in zip(state[1:], new, strict=True)
-            )
-        for old, part in zip(state[1:], new, strict=True):
-            old[first : first + number] = part[:number]
-        show(int(number) * count)
-        return chains, *state[1:]
 
-    with bars.task("sampling" if xp is np else None, total * count) as show:
-        calls = -((run.first_row - total) // span)
-        drawing = jax.tree.map(lambda leaf: xp.take(leaf, run.drawing, axis=-1), run.chains)
-        drawing, rows, table = count_up(calls, call, (drawing, run.rows, run.table))
-    chains = jax.tree.map(lambda old, new: put(old, (..., run.drawing), new), run.chains, drawing)
-    spent = kernel.cost * run.thinning * (total - run.first_row) * count
-    return run._replace(chains=chains, rows=rows, table=table, evaluations=run.evaluations + spent)
-
-
-def _judge(run: _Run, request: Request) -> _Run:
-    xp = namespace(run)
-    statistics = Statistics(*side_by_side(run.table))
-    draw = lockstep.evaluate(lockstep.DRAWS, run.kernel, side_by_side(run.rows))
-    report = mixing_report(
-        run.kernel.density.program, draw[0], statistics.diverging, request.criteria
-    )
-    transitions = len(statistics.lp) * run.thinning.astype(run.rows.dtype)
-    divergences = xp.sum(statistics.diverging)
-    ends = run.chains.log_density
-    moves = xp.sum(statistics.accepted.reshape(-1, request.criteria.num_chains), axis=0)
-    stuck = xp.sum(moves < xp.median(moves) / 20) + request.criteria.num_chains * (
-        xp.max(moves) == 0
-    )
-    problems = {
-        Problem.NO_DENSITY: xp.any(~(ends > -np.inf)),
-        Problem.INFINITE_DENSITY: xp.any(ends == np.inf),
-        Problem.DIVERGENT: divergences > MOST_DIVERGENT * transitions,
-        Problem.STUCK: (stuck > 0) & (request.criteria.num_rows >= SHORT_CHAIN),
-    }
-    report = report.adding(
-        problems,
-        num_proposals=xp.minimum(transitions, arguments.LARGEST_COUNT).astype(np.int32),
-        num_nan=xp.sum(statistics.num_nan).astype(np.int32),
-        acceptance_rate=xp.mean(statistics.acceptance_rate),
-        num_divergences=divergences.astype(np.int32)
-        if isinstance(run.kernel.move, Leapfrog)
-        else None,
-        _num_stuck=stuck,
-    )
-    return run._replace(draw=draw, report=report)
-
-
-def _plan(run: _Run, earlier: _Run, index: Integer, request: Request) -> _Run:
-    """Take smaller steps, warm up again, go on with more thinning, or stop."""
-    xp = namespace(run)
-    report = run.report
-    total = request.criteria.num_rows
-    assert report is not None
-    figures = report.diagnostics
-    assert figures.r_hat is not None and figures.tail_ess is not None
-    left = request.budget - run.evaluations
-    round_cost = run.kernel.cost * run.thinning * total * request.criteria.num_chains
-
-    has = report.verdict.has
-
-    gentler = has(Problem.DIVERGENT | Problem.STUCK)
-    if request.criteria.usual and figures.num_divergences is not None:
-        # ArviZ warns of even one. That is worth a second run, but not the risk of an empty budget.
-        gentler |= (figures.num_divergences > 0) & (left > 4 * run.evaluations)
-    gentler &= run.aim < len(ACCEPTANCES) - 1
-    gentler &= (index == 0) | ~(figures.r_hat > FAR_APART)
-    # An unfinished warm-up is the likeliest cause of chains that disagree.
-    again = gentler | ((index == 0) & (figures.r_hat > APART))
-    shortfall = xp.maximum(
-        request.criteria.least_ess / report.ess, request.criteria.least_tail_ess / figures.tail_ess
-    )
-    shortfall = xp.maximum(shortfall, (figures.r_hat - 1) / (request.criteria.most_r_hat - 1))
-    shortfall = xp.nan_to_num(shortfall, nan=np.inf)
-    growth = xp.clip(xp.ceil(1.15 * shortfall), 2, min(MOST_GROWTH, max(total, 2))).astype(np.int32)
-    extend = ~again & has(Problem.UNMIXED | Problem.SLOW_MIXING) & ~has(Problem.DIVERGENT)
-    # Chains in separate modes never meet, however long they run.
-    hopeless = (index > 0) & (round_cost * (shortfall - 1) > left)
-    if earlier.report is not None:
-        hopeless |= (
-            (earlier.first_row > 0)
-            & (figures.r_hat > APART)
-            & (report.ess < 1.5 * earlier.report.ess)
+    def extended(self, stream: Stream, old: Draws, num_samples: int) -> Draws:
+        count, enough = self.criteria[:2]
+        size = old._size() + num_samples
+        is_long = size // count >= enough
+        skipped = old._size() % count  # so that the chains stay interleaved
+        new = self.more(
+            stream, old.target, skipped + num_samples, SHORT_CHAIN if is_long else enough
         )
-    # The thinning that chains needed while they diverged or stuck says little about better ones.
-    thinning = xp.where(gentler, request.thinning, run.thinning)
-    affordable = round_cost * xp.where(again, 2 * thinning / run.thinning, growth - 1) < left
-    done = ~(again | (extend & ~hopeless)) | ~affordable | has(verdicts.NO_DRAWS)
-    done |= index == MOST_ROUNDS - 1
-    if xp is np and request.criteria.usual and figures.r_hat > APART:  # `regions.py` takes over
-        done |= window.are_apart(run.rows[:: total // lockstep.ROWS].swapaxes(0, 1))
-    if xp is np and done:
-        return run._replace(done=np.asarray(True))
-    growth = xp.where(again | done, 1, growth)
-    every = xp.minimum(xp.arange(1, total + 1) * growth - 1, total - 1)
-    counts = xp.cumsum(run.table, axis=0)[every]
-    counts = xp.concatenate([counts[:1], counts[1:] - counts[:-1]])
-    return run._replace(
-        rows=run.rows[every],
-        table=xp.where(lockstep.ADDITIVE, counts, run.table[every]),
-        num_warmup=xp.where(again, request.num_warmup * xp.where(gentler, 1, 2), 0),
-        aim=run.aim + gentler,
-        first_row=xp.where(again, 0, total // growth),
-        thinning=thinning * growth,
-        done=done,
-    )
+        values, statistics = pooling.joined(
+            (old._values, old._statistics),
+            take(on_host((new._values, new._statistics)), slice(skipped, None)),
+        )
+        xp = namespace(values)
+        ess = on_host(old.ess) + on_host(new.ess) * num_samples / (skipped + num_samples)
+        with np.errstate(all="ignore"):
+            report = pooling.report_of_both(old, new, ess, OF_THE_WHOLE if is_long else Problem(0))
+            if is_long:
+                report = _judged_whole(old, report, values, statistics, self.criteria)
+        fields = {"_statistics": statistics, "_continuation": new._continuation}
+        weighting = _weighting(size, count, not is_long, xp)
+        return deliver(pooling.whole(old, values, report, weighting, **fields))
+
+
+def _judged_whole(
+    old: Draws, both: Report, values: Values, statistics: Any, criteria: Criteria
+) -> Report:
+    xp = namespace(values)
+    marks = statistics.get("diverging", 0 * statistics["lp"]).astype(old.target.program.dtype)
+    series = jax.tree.map(lambda leaf: xp.moveaxis(leaf, 0, -1), values)
+    criteria = criteria._replace(num_rows=len(marks) // criteria.num_chains)
+    whole = mixing_report(old.target.program, series, marks, criteria)
+    figures = {name: each for name, each in vars(whole.diagnostics).items() if each is not None}
+    divergences, transitions = both.diagnostics.num_divergences, both.diagnostics.num_proposals
+    divergent = divergences is not None and divergences > MOST_DIVERGENT * transitions
+    # Among a few new rows a sound chain may not move at all, and R-hat now speaks for those.
+    verdict = both.verdict.without(Problem.STUCK) | whole.verdict
+    problems = {Problem.DIVERGENT: divergent, Problem.STUCK: old._verdict.has(Problem.STUCK)}
+    return both._replace(ess=whole.ess, verdict=verdict).adding(problems, **figures)
+
+
+def _weighting(size: int, count: int, are_spread: bool, xp: Any) -> Weighting:
+    """A few draws from across a longer run are too short a series for an autocorrelation."""
+    if are_spread and -(-size // count) < 2 * diagnostics.SHORTEST_CHAIN:
+        return Weighting(lineage=xp.arange(size, dtype=np.int32) % count)
+    return Weighting(num_chains=count)
 
 
 def _log_likelihood(target: Target, point: Array) -> Array:
@@ -239,7 +165,7 @@ def _still_possible(target: Target, abandoned: Array, evidence: Estimate | None)
 
 
 def _draws(
-    stream: Stream, target: Target, run: _Run, request: Request, fitted: StudentMixture | None
+    stream: Stream, target: Target, run: Run, request: Request, fitted: StudentMixture | None
 ) -> Outcome:
     xp = namespace(run)
     count, num_kept = request.criteria[:2]
@@ -293,16 +219,39 @@ def _draws(
             "n_steps": statistics.n_steps.astype(np.int32),
         }
     shown = {name: each[chosen] for name, each in shown.items()}
-    weighting = Weighting(num_chains=count)
-    if num_rows < num_kept and num_rows < 2 * diagnostics.SHORTEST_CHAIN:
-        weighting = Weighting(lineage=xp.arange(request.num_samples, dtype=np.int32) % count)
+    weighting = _weighting(request.num_samples, count, num_rows < num_kept, xp)
     report = report._replace(ess=(report.ess * request.num_samples / total).astype(run.rows.dtype))
-    result = finish(
-        stream, request.method, target, values, report, examined, weighting, _statistics=shown
-    )
+    fields = {"_statistics": shown, "_continuation": Chained.of(run, request)}
+    result = finish(stream, request.method, target, values, report, examined, weighting, **fields)
     is_spare = put(xp.ones(request.num_starts, bool), run.drawing, False)
     spare = run.chains.position[:, xp.argsort(is_spare)[count:]]
     return Outcome(result, run.evaluations, run.kernel, run.rows, densities, abandoned, spare)
+
+
+def _so_far(
+    stream: Stream, target: Target, run: Run, request: Request, fitted: StudentMixture | None
+) -> Draws:
+    """Of a run that was interrupted, and so has followed up no other region."""
+    num_rows, _, count = run.rows.shape
+    usual = Chained.of(run, request)
+    size = min(request.num_samples, num_rows * count)
+    fewer = request._replace(criteria=usual.criteria._replace(num_rows=num_rows), num_samples=size)
+    outcome = _draws(stream, target, rounds.judge(run, fewer), fewer, fitted)
+    problems = {
+        Problem.UNWEIGHED: np.isfinite(outcome.abandoned).any(),
+        Problem.LOW_ESS: num_rows < usual.criteria.num_rows / 2,
+    }
+    return outcome.result._with_problems(problems)._replace(_continuation=usual)
+
+
+@driver("request")
+def _drawn_on(
+    stream: Stream, target: Target, kernel: Kernel, origin: Chained, request: Request
+) -> Draws:
+    with np.errstate(all="ignore"):
+        run = origin.resumed(kernel, request)
+        run = rounds.fill(streams.fork(stream, "draws"), run)
+        return _draws(stream, target, rounds.judge(run, request), request, None).result
 
 
 @driver("request")
@@ -310,18 +259,21 @@ def run_chains(
     stream: Stream,
     target: Target,
     kernel: Kernel,
-    origin: Array | StudentMixture | None,
+    origin: setup.Origin | Chained,
     request: Request,
     fitted: StudentMixture | None = None,
 ) -> Outcome:
-    """`origin` is that of `setup.first_chains`.
+    """`origin` is that of `setup.first_chains`, or chains that need no warm-up.
 
     With a fit, the kernel is a plain walk. It takes that shape, and its draws are checked by it.
     """
-    count, num_rows = request.criteria[:2]
+    count = request.criteria.num_chains
     kernel = setup.shaped_like(kernel, fitted)
 
-    def one_round(index: Integer, old: _Run) -> _Run:
+    def keep(run: Run) -> None:
+        interruption.keep(lambda: _so_far(stream, target, run, request, fitted))
+
+    def one_round(index: Integer, old: Run) -> Run:
         xp = namespace(old)
         own = streams.fork(stream, "round", index)
         warm = warmup.warm_up(
@@ -344,37 +296,22 @@ def run_chains(
             abandoned=abandoned,
             evaluations=spent,
         )
-        run = _judge(_fill(streams.fork(own, "draws"), run), request)
+        run = rounds.judge(rounds.fill(streams.fork(own, "draws"), run, keep), request)
         if request.budget <= 0:
             return run
-        run = _plan(run, old, index, request)
+        run = rounds.plan(run, old, index, request)
         return run if old.report is None else cast_like(run, old)
 
     with np.errstate(all="ignore"), precompile.for_chains(stream, target, kernel):
-        own = streams.fork(stream, "starts")
-        chains = setup.first_chains(own, target, kernel, request.num_starts, origin)
-        xp = namespace(stream, chains)
-        dtype = target.program.dtype
-        run = _Run(
-            kernel=kernel,
-            chains=chains,
-            drawing=np.arange(count, dtype=np.int32),
-            abandoned=xp.full_like(chains.position, np.nan),
-            rows=xp.zeros((num_rows, target.layout.size, count), dtype),
-            table=xp.zeros((num_rows, len(Statistics._fields), count), dtype),
-            draw=None,
-            report=None,
-            num_warmup=xp.asarray(
-                request.num_warmup * xp.isfinite(chains.log_density).all(), np.int32
-            ),
-            aim=np.zeros((), np.int32),
-            first_row=np.zeros((), np.int32),
-            thinning=np.asarray(request.thinning, np.int32),
-            evaluations=np.zeros((), dtype),
-            done=np.asarray(False),
-        )
+        xp = namespace(stream, target, origin)
+        if isinstance(origin, Chained):
+            run = origin.resumed(kernel, request)
+        else:
+            own = streams.fork(stream, "starts")
+            chains = setup.first_chains(own, target, kernel, request.num_starts, origin)
+            run = rounds.first_run(kernel, chains, request, xp)
         if xp is not np and request.budget > 0:  # a compiled loop must know all of its state
-            shapes = jax.eval_shape(lambda run: _judge(run, request), run)
+            shapes = jax.eval_shape(lambda run: rounds.judge(run, request), run)
             draw, report = jax.tree.map(xp.zeros_like, (shapes.draw, shapes.report))
             run = run._replace(draw=draw, report=report)
         run = repeat(one_round, run, MOST_ROUNDS) if request.budget > 0 else one_round(0, run)

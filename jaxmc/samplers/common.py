@@ -7,6 +7,7 @@ from jaxmc.proposals.fitting import Fit, fit_mixture, strengthen
 from jaxmc.proposals.nested.proposal import NestedLaplace
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
+from jaxmc.runtime.pytrees import Array
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import precompile
 
@@ -24,10 +25,10 @@ def suits_chains(target: Target) -> bool:
     return target.layout.size > SMALL or target.program.info.hierarchical
 
 
-def fit(stream: Stream, target: Target) -> Fit:
+def fit(stream: Stream, target: Target, known: Array | None = None) -> Fit:
     """It is called outside each sampler's driver, so that under `vmap` they share its program."""
     with precompile.for_fit(stream, target):
-        return fit_mixture(streams.fork(stream, "fit"), target)
+        return fit_mixture(streams.fork(stream, "fit"), target, known)
 
 
 def reference(stream: Stream, target: Target, given: Proposal | None) -> StudentMixture:

@@ -12,14 +12,14 @@ from jaxmc.kernels.moves import Walk
 from jaxmc.kernels.transition import Kernel
 from jaxmc.model import requests
 from jaxmc.model.target import Target
-from jaxmc.results.delivery import deliver
+from jaxmc.results.base import Result
+from jaxmc.results.delivery import attended, deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments
-from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import num_cores, on_cpu
 from jaxmc.runtime.pytrees import PyTree, is_traced
-from jaxmc.samplers import regions, setup
-from jaxmc.samplers.chains import Request
+from jaxmc.samplers import refits, setup
+from jaxmc.samplers.rounds import Request
 
 # About what NUTS spends at its greatest depth, on 1,000 steps of warm-up and then on each draw.
 EVALUATIONS_PER_DRAW = 5_000
@@ -111,15 +111,16 @@ def hmc(
         num_warmup: Steps dropped from each chain, in multiples of 16. By default 160, and more
             with few chains or no gradient.
         thinning: The least number of steps for each kept draw.
-        init: A position for all chains, or one for each along a leading axis. By default, half of
-            the chains start from the prior and half around the origin.
+        init: Values for some or all of the latent sites: one for all chains, or one for each along
+            a leading axis. Or an earlier result, as for `sample`. By default, half of the chains
+            start from the prior and half around the origin.
         batch_size: The most chains that are evaluated at once.
         mesh: Devices to share the chains.
         progress: Whether to show progress bars. By default, for slow steps in a terminal or
             notebook.
 
     Raises:
-        ValueError: If `init` has no finite density.
+        ValueError: If `init` has no finite density, or belongs to another model.
         SamplingError: If no start is found, or a chain reaches an infinite density.
 
     Examples:
@@ -140,12 +141,13 @@ def hmc(
     requests.require_room(
         "num_samples * num_chains", target, (num_rows + lockstep.ROWS) * num_chains
     )
-    given = None if init is None else setup.given_starts(target, init, num_chains)
-    kernel = setup.hamiltonian(target, num_chains, is_traced(stream, target, given), batch_size)
+    start = refits.start_from(stream, target, init, num_chains)
+    origin = start.hints if isinstance(init, Result) else start.points
+    kernel = setup.hamiltonian(target, num_chains, is_traced(stream, target, start), batch_size)
     num_warmup = default_warmup(kernel, num_chains) if num_warmup is None else num_warmup
     criteria = Criteria(num_chains, num_rows, 4 * verdicts.LEAST_ESS)
     request = Request(
         "hmc", criteria, total, num_warmup, thinning, default_budget(total * thinning)
     )
-    with bars.shown(progress):
-        return deliver(regions.run_and_audit(stream, target, kernel, given, request))
+    with attended(progress):
+        return deliver(refits.run_chains_from(stream, target, kernel, start, origin, request))

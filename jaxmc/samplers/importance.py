@@ -26,6 +26,7 @@ from jaxmc.runtime.pytrees import Array
 from jaxmc.runtime.sharding import take_rows
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
+from jaxmc.samplers.again import Again
 from jaxmc.weights.arithmetic import drop_nan
 from jaxmc.weights.pareto import smooth
 from jaxmc.weights.resampling import choose
@@ -66,8 +67,15 @@ def _importance(
     own = streams.fork(stream, "examined")
     log_ratios, weighting, report, some = _weigh(own, batch, latents, target.plan.mesh)
     examined = Examined(target, some, fitted, given, reach=num_samples)
-    fields = {"log_ratios": log_ratios, "_normalized": normalized}
+    fields: dict[str, Any] = {"log_ratios": log_ratios, "_normalized": normalized}
+    fields["_continuation"] = Again.of(_again, proposal, fitted)
     return finish(stream, "importance", target, values, report, examined, weighting, **fields)
+
+
+def _again(
+    stream: Stream, old: Any, proposal: Proposal, fitted: Any, _: None, num_samples: int
+) -> WeightedDraws:
+    return _importance(stream, old.target, None, proposal, fitted, num_samples, old._normalized)
 
 
 def importance(

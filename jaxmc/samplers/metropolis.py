@@ -15,15 +15,15 @@ from jaxmc.proposals.base import draw
 from jaxmc.proposals.moves import Independent
 from jaxmc.proposals.resolving import resolve_move
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.results.delivery import deliver
+from jaxmc.results.base import Result
+from jaxmc.results.delivery import attended, deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
-from jaxmc.runtime import progress as bars
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import PyTree, is_traced
-from jaxmc.samplers import common, regions, setup
-from jaxmc.samplers.chains import Request
-from jaxmc.samplers.setup import num_starting_modes
+from jaxmc.samplers import common, refits, setup
+from jaxmc.samplers.rounds import Request
+from jaxmc.samplers.setup import needs_no_fit, num_starting_modes
 
 TESTED_MODES = 4  # chains that start in so many modes show by R-hat whether they mix
 
@@ -36,12 +36,6 @@ def _modes_left_to_r_hat(fitted: StudentMixture) -> StudentMixture:
     """
     tested = num_starting_modes(fitted) >= TESTED_MODES
     return fitted._replace(log_missed=jnp.where(tested, -jnp.inf, fitted.log_missed))
-
-
-def needs_no_fit(target: Target) -> bool:
-    """A dense fit costs seconds if the model is large, and misleads if it is rough or a funnel."""
-    rough = not target.program.differentiable or target.program.info.hierarchical
-    return common.is_large(target) or (target.layout.size > common.SMALL and rough)
 
 
 def default_warmup(target: Target) -> int:
@@ -85,15 +79,16 @@ def metropolis(
         thinning: Steps for each kept draw.
         proposal: `proposals.random_walk`, `proposals.conditional`, or any proposal, for an
             independence move. These are not adapted.
-        init: A position for all chains, or one for each along a leading axis. By default, starts
-            are dispersed around every mode that a search finds.
+        init: Values for some or all of the latent sites: one for all chains, or one for each along
+            a leading axis. Or an earlier result, as for `sample`. By default, starts are
+            dispersed around every mode that a search finds.
         batch_size: Densities evaluated at once. By default it follows from the model's size.
         mesh: Devices to share the chains.
         progress: Whether to show progress bars. By default, for slow steps in a terminal or
             notebook.
 
     Raises:
-        ValueError: If `init` has no finite density.
+        ValueError: If `init` has no finite density, or belongs to another model.
         SamplingError: If no start is found, or a chain reaches an infinite density.
 
     Examples:
@@ -114,12 +109,13 @@ def metropolis(
         "num_samples * num_chains", target, (num_samples + lockstep.ROWS) * num_chains
     )
     move = resolve_move(proposal, target)
-    origin: Any = None if init is None else setup.given_starts(target, init, num_chains)
+    start = refits.start_from(stream, target, init, num_chains)
+    origin: Any = None if isinstance(init, Result) else start.points
     criteria = Criteria(num_chains, num_samples, 4 * verdicts.LEAST_ESS)
     request = Request("metropolis", criteria, num_samples * num_chains, num_warmup, thinning)
-    options = num_chains, is_traced(stream, target, origin, move), batch_size
+    options = num_chains, is_traced(stream, target, start, move), batch_size
     supplied = move.proposal if isinstance(move, Independent) else None
-    with bars.shown(progress):
+    with attended(progress):
         fitted = None
         if supplied is not None and common.is_own_check(supplied, target):
             # From anywhere else an independence move might never get away.
@@ -130,8 +126,8 @@ def metropolis(
         if origin is None and fitted is not None:
             origin = fitted
             fitted = _modes_left_to_r_hat(fitted) if num_chains >= TESTED_MODES else fitted
-        if move is None and fitted is None:
-            kernel = setup.hamiltonian(target, *options, gradients=False)
-        else:
-            kernel = setup.plain_walk(target, move, *options)
-        return deliver(regions.run_and_audit(stream, target, kernel, origin, request, fitted))
+        kernel = setup.kernel_for("metropolis", target, move, *options)
+        origin = start.hints if origin is None else origin
+        return deliver(
+            refits.run_chains_from(stream, target, kernel, start, origin, request, fitted)
+        )

@@ -1,19 +1,15 @@
 """Chains as a state that others carry: the public steps, and the kernels for NumPyro."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.adapt import lockstep, warmup
+from jaxmc.adapt import lockstep, trajectory, warmup
 from jaxmc.checks import verdicts
 from jaxmc.checks.mixing import LEAST_JUDGED, SHORT_CHAIN, Criteria
 from jaxmc.checks.verdicts import Problem
-from jaxmc.frontend.centring import Centring
 from jaxmc.frontend.sites import Values
-from jaxmc.kernels.metric import Metric
-from jaxmc.kernels.moves import Leapfrog, Supplied
+from jaxmc.kernels.moves import Supplied
 from jaxmc.kernels.transition import Chains, Kernel
 from jaxmc.model.target import Target
 from jaxmc.proposals.student import StudentMixture
@@ -24,39 +20,11 @@ from jaxmc.runtime.errors import warn
 from jaxmc.runtime.pytrees import Array, is_traced
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import regions, setup
-from jaxmc.samplers.chains import Request
+from jaxmc.samplers.rounds import Request
 from jaxmc.weights.arithmetic import drop_nan
 
 ACCEPTANCE = 0.9  # above the first aim of `hmc`, since a run that diverges is not repeated
 SEPARATE = 10  # chains whose means lie this many of their own standard deviations apart
-
-
-class Tuning(NamedTuple):
-    """What warm-up has learnt."""
-
-    log_step: Array
-    log_steps: Array  # of the single elements
-    num_steps: Array  # of a trajectory, on average
-    metric: Metric
-    centring: Centring | None
-
-    @classmethod
-    def of(cls, kernel: Kernel, chains: Chains) -> "Tuning":
-        """That of the first chain."""
-        num_steps = getattr(kernel.move, "num_steps", 0 * chains.log_step[0])
-        return cls(
-            chains.log_step[0],
-            chains.log_steps[:, 0],
-            num_steps,
-            kernel.metric,
-            kernel.density.centring,
-        )
-
-    def applied_to(self, kernel: Kernel) -> Kernel:
-        move = Leapfrog(self.num_steps) if isinstance(kernel.move, Leapfrog) else kernel.move
-        return kernel._replace(
-            density=kernel.density._replace(centring=self.centring), move=move, metric=self.metric
-        )
 
 
 def chains_at(untuned: Kernel, kernel: Kernel, points: Array) -> Chains:
@@ -76,7 +44,7 @@ def _say_if(doubt: Array) -> None:
         warn(verdicts.MESSAGES[Problem.UNWEIGHED])
 
 
-@driver("count", "num_steps")
+@driver("count", "num_steps", "acceptance", "most_steps")
 def warmed_up(
     stream: Stream,
     target: Target,
@@ -85,6 +53,8 @@ def warmed_up(
     fitted: StudentMixture | None,
     count: int,
     num_steps: int,
+    acceptance: float = ACCEPTANCE,
+    most_steps: float = trajectory.MOST_STEPS,
 ) -> tuple[Kernel, Chains]:
     untuned = setup.shaped_like(kernel, fitted)
     with np.errstate(all="ignore"):
@@ -98,9 +68,10 @@ def warmed_up(
             untuned,
             chains,
             steps,
-            ACCEPTANCE,
+            acceptance,
             shared=fitted is not None,
             may_restart=fitted is None,
+            most_steps=most_steps,
         )
 
     # These chains will get no verdict, so a second region is spoken of now.

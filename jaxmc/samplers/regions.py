@@ -9,17 +9,15 @@ import functools
 import itertools
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import special
 
 from jaxmc.adapt import lockstep, metric
 from jaxmc.adapt.step_size import Adaptation
 from jaxmc.checks import chains as diagnostics
-from jaxmc.checks.estimates import Estimate, Weighting, as_evidence
+from jaxmc.checks.estimates import Estimate
 from jaxmc.checks.mixing import APART, SHORT_CHAIN
-from jaxmc.checks.report import Report
-from jaxmc.checks.verdicts import Problem, Verdict
+from jaxmc.checks.verdicts import Problem
 from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.moves import Leapfrog
 from jaxmc.kernels.transition import Kernel
@@ -27,12 +25,12 @@ from jaxmc.model.target import Target
 from jaxmc.proposals.mode_list import NEGLIGIBLE
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.draws import Draws
-from jaxmc.results.weighted import result_of
-from jaxmc.runtime import arrays, streams
-from jaxmc.runtime.pytrees import Array, is_traced, on_host
+from jaxmc.runtime import interruption, streams
+from jaxmc.runtime.pytrees import Array, is_traced, on_host, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import annealing, bridging
-from jaxmc.samplers.chains import Outcome, Request, run_chains
+from jaxmc.samplers.chains import Outcome, run_chains
+from jaxmc.samplers.rounds import Request
 
 MOST_RUNS = 12  # enough to tell six regions apart
 SIGMAS = 5  # standard errors that are added to a region's evidence before it is called negligible
@@ -52,31 +50,33 @@ def _features(target: Target, points: Array, log_densities: Array) -> np.ndarray
     return np.concatenate([values, log_densities.reshape(1, -1)], dtype=float)
 
 
-def _moved_on(outcome: Outcome, points: Array) -> Array:
-    """Where chains from these points get to with more steps, in the learnt centring and metric."""
+def forget_visited(outcome: Outcome, leap: float = np.inf) -> Outcome:
+    """A chain was only slow if, given more steps in the learnt centring and metric, it joins the
+    others. It has joined them once their draws span it, in log density and in every coordinate.
+    """
+    if not has_abandoned(outcome):
+        return outcome
     kernel = outcome.kernel
+    region = Region(streams.fixed(), outcome)
+    low, high = (extreme(region.features, axis=(1, 2))[:, None] for extreme in (np.min, np.max))
+    slack = BEYOND * (high - low)
+    left = np.flatnonzero(np.isfinite(outcome.abandoned[0]))
+    points = outcome.abandoned[:, left]
     if kernel.density.centring is not None:
         uncentred = kernel._replace(density=kernel.density.centred())
         points = kernel.density.positions(lockstep.evaluate(lockstep.PLACE, uncentred, points))
     chains = lockstep.chains_at(kernel, points, on_host(kernel.density.densities(points.T)))
-    own_steps = Adaptation(gain=0.5, pooled=0.0)
-    return lockstep.advance(streams.fixed(), kernel, chains, own_steps, thinning=GRACE)[0].position
-
-
-def forget_visited(outcome: Outcome) -> Outcome:
-    """A chain was only slow if, given more steps, it joins the others.
-
-    It has joined them once their draws span it, in log density and in every coordinate.
-    """
-    if not has_abandoned(outcome):
-        return outcome
-    left = np.isfinite(outcome.abandoned[0])
-    region = Region(streams.fixed(), outcome)
-    low, high = (extreme(region.features, axis=(1, 2))[:, None] for extreme in (np.min, np.max))
-    later = region.seen(_moved_on(outcome, outcome.abandoned[:, left]))
-    slack = BEYOND * (high - low)
-    joined = np.all((low - slack <= later) & (later <= high + slack), axis=0)
-    kept = arrays.put(left, left, ~joined)
+    own_steps = Adaptation(gain=0.5, pooled=0.0, leap=leap)
+    for index in range(GRACE):
+        chains = lockstep.advance(streams.fork(streams.fixed(), index), kernel, chains, own_steps)[
+            0
+        ]
+        later = region.seen(chains.position)
+        outside = ~np.all((low - slack <= later) & (later <= high + slack), axis=0)
+        left, chains = left[outside], take(chains, (..., outside))
+        if not len(left):
+            break
+    kept = np.isin(np.arange(outcome.abandoned.shape[1]), left)
     return outcome._replace(abandoned=np.where(kept, outcome.abandoned, np.nan))
 
 
@@ -86,7 +86,8 @@ def _run_from(
     """Several chains start from each point. If most of them come out, it was no region of its own,
     and the rest were only slow.
     """
-    outcome = forget_visited(run_chains(stream, target, kernel, points, request))
+    with interruption.paused():
+        outcome = forget_visited(run_chains(stream, target, kernel, points, request))
     start = np.arange(request.num_starts) % len(points)
     stayed = np.bincount(start, np.isfinite(outcome.abandoned[0])) / np.bincount(start)
     return outcome._replace(abandoned=np.where(stayed[start] >= 0.5, outcome.abandoned, np.nan))
@@ -280,14 +281,6 @@ def survey(
     return weighty if separate and all(map(is_negligible, doubtful)) else None
 
 
-def with_problem(result: Draws, problem: Problem) -> Draws:
-    if (evidence := result.log_evidence) is not None:
-        evidence = as_evidence(evidence.value, evidence.standard_error, np.False_)
-    return result._replace(
-        _verdict=result._verdict | Verdict.of({problem: True}), log_evidence=evidence
-    )
-
-
 def has_abandoned(outcome: Outcome) -> bool:
     return bool(np.isfinite(outcome.abandoned).any())
 
@@ -295,10 +288,8 @@ def has_abandoned(outcome: Outcome) -> bool:
 def with_findings(outcome: Outcome) -> Draws:
     """Its draws, which say so if labels were swapped or a region was left unweighed."""
     if is_relabelled(outcome):
-        return with_problem(outcome.result, Problem.RELABELLED)
-    if has_abandoned(outcome):
-        return with_problem(outcome.result, Problem.UNWEIGHED)
-    return outcome.result
+        return outcome.result._with_problems({Problem.RELABELLED: True})
+    return outcome.result._with_problems({Problem.UNWEIGHED: has_abandoned(outcome)})
 
 
 def run_and_audit(
@@ -319,41 +310,3 @@ def run_and_audit(
         if found is not None and len(found) == 1:
             return found[0].outcome.result
     return with_findings(first)
-
-
-def mixed(stream: Stream, regions: list[Region], num_samples: int) -> tuple[Draws, str]:
-    """Draws from each region in proportion to its evidence, and those weights in words."""
-    results = [region.outcome.result for region in regions]
-    values, errors = np.array([tuple(region.evidence) for region in regions], float).T
-    weights = special.softmax(values)
-    slopes = weights[:, None] * (np.eye(len(weights)) - weights)
-    weight_errors = np.linalg.norm(slopes * errors, axis=1)
-
-    source = np.searchsorted(np.cumsum(weights)[:-1], arrays.uniform(stream, (num_samples,)))
-    sizes = np.array([result._size() for result in results])
-    rows = np.empty(num_samples, int)
-    for index, size in enumerate(sizes):
-        shuffled = np.argsort(arrays.uniform(streams.fork(stream, index), (size,)))
-        rows[source == index] = sizes[:index].sum() + shuffled[: np.sum(source == index)]
-    draws = jax.tree.map(lambda *each: np.concatenate(each)[rows], *(r._values for r in results))
-
-    # A random share of a region's draws has that share of their autocorrelation. The weights' own
-    # errors add to the variance of every estimate.
-    times = np.maximum(sizes / [float(result.ess) for result in results], 1)
-    memory = weights @ (1 + weights * num_samples / sizes * (times - 1))
-    inflation = memory + num_samples * np.max(weight_errors**2 / (weights * (1 - weights)))
-    main = results[np.argmax(weights)]
-    dtype = main.target.program.dtype
-    total = special.logsumexp(values) + (main.diagnostics._rounding_offset or 0)
-    error = np.linalg.norm(weights * errors)
-    evidence = Estimate(np.asarray(total, dtype), np.asarray(error, dtype), np.True_)
-    report = Report(
-        np.asarray(num_samples / inflation, dtype),
-        main._verdict,
-        main.diagnostics,
-        evidence if main.target.has_evidence else None,
-    )
-    weighting = Weighting(inflation=np.asarray(inflation, dtype))
-    shares = sorted(zip(weights, weight_errors, strict=True), reverse=True)
-    words = ", ".join(f"{weight:.3g} ± {error:.1g}" for weight, error in shares)
-    return result_of("hmc in each mode", main.target, draws, report, weighting), words

@@ -37,6 +37,7 @@ from jaxmc.runtime.pytrees import (
 from jaxmc.runtime.sharding import take_rows
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
+from jaxmc.samplers.again import Again
 from jaxmc.weights.arithmetic import finite_only
 from jaxmc.weights.resampling import first_true
 from jaxmc.weights.running import RunningWeights
@@ -195,7 +196,14 @@ def _rejection(
     report, some = _report(state, unbounded, estimated, target.plan.mesh)
     examined = Examined(target, some, fitted, given, log_ceiling=state.log_bound)
     values = target.map(Target.draw_at, state.points)
-    return finish(stream, "rejection", target, values, report, examined)
+    again = Again.of(_again, proposal, fitted, None if estimated else log_bound)
+    return finish(stream, "rejection", target, values, report, examined, _continuation=again)
+
+
+def _again(
+    stream: Stream, old: Draws, proposal: Proposal, fitted: Any, log_bound: Any, num_samples: int
+) -> Draws:
+    return _rejection(stream, old.target, proposal, fitted, log_bound, num_samples, None)
 
 
 def rejection(

@@ -1,6 +1,7 @@
 """From a target to what chains need: a kernel, and somewhere to start."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +21,22 @@ from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Array, Integer, PyTree, is_traced, on_host, take
+from jaxmc.runtime.pytrees import Array, Integer, PyTree, is_traced, length, on_host, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
 from jaxmc.search import starts
 
 PATIENCE = 6  # attempts after which a chain takes the start of another, if any has one
 START_ATTEMPTS = 12  # around a fit, after which a chain starts at its mode
+
+
+class Hints(NamedTuple):
+    """Points for some of the chains, while the others start as they would without."""
+
+    points: Array
+
+
+Origin = Array | StudentMixture | Hints | None
 
 
 def hamiltonian(
@@ -62,6 +72,26 @@ def plain_walk(
     return Kernel(target, Walk() if size else None, gibbs.blocks_for(target), unit, width)
 
 
+def needs_no_fit(target: Target) -> bool:
+    """A dense fit costs seconds if the model is large, and misleads if it is rough or a funnel."""
+    rough = not target.program.differentiable or target.program.info.hierarchical
+    return common.is_large(target) or (target.layout.size > common.SMALL and rough)
+
+
+def kernel_for(
+    method: str,
+    target: Target,
+    move: Move | None,
+    count: int,
+    traced: bool,
+    batch_size: int | None = None,
+) -> Kernel:
+    """That of `hmc` or of `metropolis`."""
+    if method == "hmc" or (move is None and needs_no_fit(target)):
+        return hamiltonian(target, count, traced, batch_size, gradients=method == "hmc")
+    return plain_walk(target, move, count, traced, batch_size)
+
+
 def shaped_like(kernel: Kernel, fitted: StudentMixture | None) -> Kernel:
     """A plain walk with the covariance of the heaviest mode."""
     if fitted is None or not isinstance(kernel.move, Walk):
@@ -84,7 +114,7 @@ def _scattered(stream: Stream, attempt: Integer, fitted: StudentMixture, count: 
 
 
 def _from_the_prior(
-    stream: Stream, target: Density, kernel: Kernel, count: int, attempt: Integer
+    stream: Stream, target: Density, kernel: Kernel | None, count: int, attempt: Integer
 ) -> Array:
     """Or from boxes, in turn. A guess at hundreds of integers is never possible as a whole, so
     sweeps mend it.
@@ -94,7 +124,7 @@ def _from_the_prior(
     points = pool[(np.arange(count) + attempt + 1) % len(pool)]
     if not target.layout.has_discrete:
         return points
-    if kernel.blocks is None:  # the user's move need not be able to
+    if kernel is None or kernel.blocks is None:  # the user's move need not be able to
         kernel = plain_walk(target, None, count, is_traced(points))
     chains = lockstep.chains_at(kernel, points.T, np.full(count, -np.inf, points.dtype))
     own = streams.fork(stream, "mending", attempt)
@@ -106,15 +136,19 @@ def first_chains(
     target: Density,
     kernel: Kernel,
     count: int,
-    origin: Array | StudentMixture | None,
+    origin: Origin,
 ) -> Chains:
-    """At the points of `origin` in turn, around its modes, or with neither all over the prior."""
+    """At the points of `origin` in turn, around its modes, or otherwise all over the prior."""
     density = kernel.density
     if isinstance(origin, StudentMixture):
         scattered = functools.partial(_scattered, stream, fitted=origin, count=count)
         found = starts.find(density, count, scattered, START_ATTEMPTS, START_ATTEMPTS)
-    elif origin is None:
-        guessed = functools.partial(_from_the_prior, stream, target, kernel, count)
+    elif origin is None or isinstance(origin, Hints):
+
+        def guessed(attempt: Integer) -> Array:
+            points = _from_the_prior(stream, target, kernel, count, attempt)
+            return starts.with_known(points, origin and origin.points, attempt)
+
         found = starts.find(density, count, guessed, PATIENCE)
     else:
         given = on_host(origin)[np.arange(count) % len(origin)]
@@ -137,11 +171,42 @@ def require_density(log_densities: Array, argument: str) -> None:
         )
 
 
-def given_starts(target: Target, init: PyTree, num_chains: int, argument: str = "init") -> Array:
-    """Points, from one position or from one for each chain."""
-    first = target.layout.sites[0]
-    one_each = np.ndim(target.named(init, argument).get(first.name, 0)) > len(first.shape)
-    latents = target.latents(init, argument, (num_chains,) * one_each)
-    points, log_densities = _located(target, latents if one_each else take(latents, None))
+@stage()
+def _completed(target: Density, latents: Values, points: Array) -> Array:
+    return jax.vmap(target.program.computations.completed, (0, 0, None))(
+        latents, points, target.data
+    )
+
+
+def located(stream: Stream, target: Target, latents: Values) -> tuple[Array, Array]:
+    """Points and their log densities. Sites that `latents` lacks get a default start."""
+    if len(latents) == len(target.layout.sites):
+        return _located(target, latents)
+    count = length(latents)
+
+    def guessed(attempt: Integer) -> Array:
+        return _completed(target, latents, _from_the_prior(stream, target, None, count, attempt))
+
+    found = starts.find(target, count, guessed, starts.MAX_FAILURES)
+    return found.points, found.log_densities
+
+
+def given_starts(
+    stream: Stream, target: Target, init: PyTree, num_chains: int, argument: str = "init"
+) -> Array:
+    """Points, from values of some sites: one for all chains, or one for each."""
+    values = target.named(init, argument)
+    sites = [site for site in target.layout.sites if site.name in values]
+    known = target.program.info.outputs.keys() | target.program.info.recovered.keys()
+    unknown = sorted(values.keys() - known)
+    if not sites or (unknown and len(sites) < len(target.layout.sites)):
+        found = f"names {unknown[0]!r}, which is no site" if unknown else "has no latent site"
+        raise ValueError(f"{argument} {found}. Give values for some of the sites of {target}.")
+    one_each = np.ndim(values[sites[0].name]) > len(sites[0].shape)
+    latents = target.latents(init, argument, (num_chains,) * one_each, sites)
+    if not one_each:
+        count = 1 if len(sites) == len(target.layout.sites) else num_chains
+        latents = take(take(latents, None), np.zeros(count, int))
+    points, log_densities = located(streams.fork(stream, "init"), target, latents)
     require_density(log_densities, argument)
     return points

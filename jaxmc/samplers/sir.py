@@ -17,21 +17,21 @@ from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.sites import Values
 from jaxmc.model import requests
 from jaxmc.model.target import Target
-from jaxmc.proposals.base import Batch, Proposal, propose
+from jaxmc.proposals.base import PART_NUMBERS, Batch, Proposal, propose_in_parts
 from jaxmc.proposals.resolving import resolve
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.results.delivery import deliver
+from jaxmc.results.delivery import attended, deliver
 from jaxmc.results.draws import Draws
 from jaxmc.results.finish import Examined, finish
-from jaxmc.runtime import arguments, arrays, streams
-from jaxmc.runtime import progress as bars
+from jaxmc.runtime import arguments, arrays, interruption, streams
 from jaxmc.runtime.arrays import bookkeeping, namespace
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import driver, repeat
-from jaxmc.runtime.pytrees import Array, Integer, Record, filled, select, unfinished
+from jaxmc.runtime.pytrees import Array, Integer, Record, filled, is_traced, select, unfinished
 from jaxmc.runtime.sharding import take_rows
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
+from jaxmc.samplers.again import Again
 from jaxmc.weights.arithmetic import finite_only
 from jaxmc.weights.resampling import check_scheme, pick
 from jaxmc.weights.running import RunningWeights
@@ -141,26 +141,54 @@ def resample_in_rounds(
     scheme: str = "systematic",
     adaptive: bool = True,
 ) -> Draws:
-    def one_round(index: Integer, state: _State) -> _State:
-        own = streams.fork(draws, "proposals", index)
-        batch = propose(own, target, proposal._for_weights(), round_size)
-        own = streams.fork(draws, "merging", index)
-        reservoir = _merge(own, state.reservoir, batch, scheme, target.plan.mesh)
-        del batch  # of a large model it is as big as the result
+    def merged(index: Integer, old: _Reservoir, batch: Batch) -> _Reservoir:
+        return _merge(streams.fork(draws, "merging", index), old, batch, scheme, target.plan.mesh)
+
+    def assessed(reservoir: _Reservoir) -> _State:
         values = target.map(Target.draw_at, reservoir.points)
-        return _State(
-            reservoir,
-            values,
-            *_assess(reservoir.lineage, target.layout.latents_in(values), reservoir.running),
+        latents = target.layout.latents_in(values)
+        return _State(reservoir, values, *_assess(reservoir.lineage, latents, reservoir.running))
+
+    def result(state: _State, adaptive: bool = False) -> Draws:
+        report, some = _report(state.reservoir, state.ess, adaptive, target.plan.mesh)
+        examined = Examined(target, some, fitted, given, reach=state.reservoir.running.count)
+        weighting = Weighting(lineage=state.reservoir.lineage)
+        again = Again.of(_again, proposal, fitted)
+        return finish(
+            stream, "sir", target, state.values, report, examined, weighting, _continuation=again
         )
+
+    def from_part(batch: Batch) -> Draws:
+        size = len(batch.points)
+        fewer = _empty(target, max(size * num_samples // max(round_size, num_samples), 1), size)
+        return result(assessed(merged(0, fewer.reservoir, batch)))
+
+    def one_round(index: Integer, state: _State) -> _State:
+        def keep(part: Batch) -> None:
+            if index == 0:  # later, the rounds so far have given more
+                interruption.keep(lambda: from_part(part))
+
+        own = streams.fork(draws, "proposals", index)
+        batch = propose_in_parts(own, target, proposal._for_weights(), round_size, keep)
+        reservoir = merged(index, state.reservoir, batch)
+        if not is_traced(reservoir):
+            interruption.keep(lambda: result(assessed(reservoir)))
+        del batch  # of a large model it is as big as the result
+        return assessed(reservoir)
 
     draws = streams.fork(stream, "draws")
     empty = _empty(target, num_samples, round_size)
-    state = repeat(one_round, empty, max_rounds, "resampling" if max_rounds > 1 else None)
-    report, some = _report(state.reservoir, state.ess, adaptive, target.plan.mesh)
-    examined = Examined(target, some, fitted, given, reach=state.reservoir.running.count)
-    weighting = Weighting(lineage=state.reservoir.lineage)
-    return finish(stream, "sir", target, state.values, report, examined, weighting)
+    has_parts = round_size * target.program.footprint > 2 * PART_NUMBERS  # with a bar of their own
+    state = repeat(one_round, empty, max_rounds, None if has_parts else "resampling")
+    return result(state, adaptive)
+
+
+def _again(
+    stream: Stream, old: Draws, proposal: Proposal, fitted: Any, _: None, num_samples: int
+) -> Draws:
+    size = default_round(num_samples)
+    rounds = min(MAX_ROUNDS, arguments.LARGEST_COUNT // size)
+    return resample_in_rounds(stream, old.target, proposal, fitted, None, num_samples, size, rounds)
 
 
 def sir(
@@ -209,7 +237,7 @@ def sir(
     given = resolve(proposal, target)
     size = num_proposals or default_round(num_samples, scheme)
     rounds = 1 if num_proposals else min(MAX_ROUNDS, arguments.LARGEST_COUNT // size)
-    with bars.shown(progress):
+    with attended(progress):
         chosen, fitted = common.proposal_and_fit(stream, target, given)
         options = num_samples, size, rounds, scheme, not num_proposals
         return deliver(resample_in_rounds(stream, target, chosen, fitted, given, *options))

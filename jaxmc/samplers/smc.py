@@ -32,6 +32,7 @@ from jaxmc.runtime.control import driver, repeat, stage
 from jaxmc.runtime.pytrees import Array, Flag, Integer, Record, select, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common, rejuvenation
+from jaxmc.samplers.again import Again
 from jaxmc.samplers.rejuvenation import Movers, first_movers, refit, rejuvenate
 from jaxmc.weights.arithmetic import finite_only, finite_peak, tempering_power
 from jaxmc.weights.resampling import choose, spread_out
@@ -218,7 +219,23 @@ def temper(
         log_ceiling=np.asarray(jnp.finfo(points.dtype).max),
         compared=points,
     )
-    return finish(stream, "smc", target, values, report, examined, Weighting(lineage=lineage))
+    again = Again.of(_again, given, fitted)
+    weighting = Weighting(lineage=lineage)
+    return finish(stream, "smc", target, values, report, examined, weighting, _continuation=again)
+
+
+def _again(
+    stream: Stream, old: Draws, given: Proposal | None, fitted: Any, _: None, num_samples: int
+) -> Draws:
+    """A population cannot grow, so another one takes the same path."""
+    target = old.target
+    blocks = rejuvenation.blocks_for(target, _is_from_prior(target, given))
+    count = default_particles(max(num_samples, old._size()))
+    return temper(stream, target, given, fitted, blocks, num_samples, count, MOVES_PER_PARTICLE)
+
+
+def _is_from_prior(target: Target, given: Proposal | None) -> bool:
+    return starts_from_prior(target) if given is None else isinstance(given, Prior)
 
 
 def smc(
@@ -272,7 +289,7 @@ def smc(
     if max_evaluations is not None:
         most = arguments.count("max_evaluations", max_evaluations) // count
     given = resolve(proposal, target)
-    from_prior = starts_from_prior(target) if given is None else isinstance(given, Prior)
+    from_prior = _is_from_prior(target, given)
     blocks = rejuvenation.blocks_for(target, from_prior)
     with bars.shown(progress):
         unfitted = common.is_large(target) and given is None and from_prior

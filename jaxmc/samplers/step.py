@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxmc.adapt import lockstep
+from jaxmc.adapt.tuning import Tuning
 from jaxmc.frontend.sites import Values
 from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.transition import Chains, Kernel, Statistics, transition
@@ -136,7 +137,7 @@ class HMCState(NamedTuple):
     """`position` is on the model's own scale, and `tuning` is what `hmc_warm_up` has learnt."""
 
     position: Any
-    tuning: parts.Tuning
+    tuning: Tuning
     chain: Chains
 
 
@@ -169,9 +170,9 @@ def hmc_init(target: Target, position: PyTree, *, tuning: Any = None) -> HMCStat
     target = prepared(target)
     untuned = setup.hamiltonian(target, 1, True)
     origin = np.zeros((target.layout.size, 1), target.program.dtype)
-    first = parts.Tuning.of(untuned, lockstep.chains_at(untuned, origin, origin[0]))
+    first = Tuning.of(untuned, lockstep.chains_at(untuned, origin, origin[0]))
     tuning = first if tuning is None else tuning
-    if not isinstance(tuning, parts.Tuning) or shapes_of(tuning) != shapes_of(first):
+    if not isinstance(tuning, Tuning) or shapes_of(tuning) != shapes_of(first):
         raise ValueError(
             f"tuning must be that of a state of {target}, such as hmc_warm_up returns."
         )
@@ -216,11 +217,11 @@ def hmc_warm_up(
         if num_warmup is None
         else arguments.count("num_warmup", num_warmup)
     )
-    start = setup.given_starts(target, state.position, 1, "state")
+    start = setup.given_starts(stream, target, state.position, 1, "state")
     kernel, chains = parts.warmed_up(stream, target, kernel, start, None, count, steps)
     chain = jax.device_put(take(chains, (..., slice(1))))
     return HMCState(
-        _position(target, kernel, chain), jax.device_put(parts.Tuning.of(kernel, chains)), chain
+        _position(target, kernel, chain), jax.device_put(Tuning.of(kernel, chains)), chain
     )
 
 

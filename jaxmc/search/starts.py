@@ -11,7 +11,16 @@ from jaxmc.model.density import Density
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, namespace, put
 from jaxmc.runtime.control import repeat, stage
-from jaxmc.runtime.pytrees import Array, Integer, Record, filled, float_type, select, unfinished
+from jaxmc.runtime.pytrees import (
+    Array,
+    Integer,
+    Record,
+    filled,
+    float_type,
+    on_host,
+    select,
+    unfinished,
+)
 from jaxmc.runtime.streams import Stream
 from jaxmc.search.bfgs import NUM_STARTS
 from jaxmc.weights.arithmetic import drop_nan, finite_only
@@ -69,6 +78,15 @@ def find(
     points = filled((count, density.layout.size))
     nowhere = Found(points, filled((count,), -np.inf), filled(dtype=jnp.int32), unfinished())
     return repeat(attempt, nowhere, budget)
+
+
+def with_known(points: Array, known: Array | None, attempt: Integer) -> Array:
+    """The first attempt of `find` tries the `known` points first, in at most half of its rows."""
+    if known is None:
+        return points
+    known = on_host(known)[: max(len(points) // 2, 1)]
+    ours = put(on_host(points), slice(len(known)), known)
+    return namespace(ours, attempt).where(attempt == 0, ours, points)
 
 
 class Starts(Record):

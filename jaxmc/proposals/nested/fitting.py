@@ -72,17 +72,21 @@ def _plain(curvature: Curvature, ends: search.Climbers) -> NestedLaplace:
 
 
 @driver()
-def fit(stream: Stream, curvature: Curvature) -> Fitted:
+def fit(
+    stream: Stream, curvature: Curvature, known: Array | None = None, frame: Array | None = None
+) -> Fitted:
+    """`known` points are among the starts. `frame` is that of `search.climb`."""
     density = curvature.density
     own = streams.fork(stream, "starts")
 
     def guesses(attempt: Any) -> Array:
-        return starts.candidates(own, attempt, attempt // 2, density, NUM_CANDIDATES)
+        found = starts.candidates(own, attempt, attempt // 2, density, NUM_CANDIDATES)
+        return starts.with_known(found, known, attempt)
 
     with np.errstate(all="ignore"):
         points = starts.find(density, NUM_CANDIDATES, guesses).shared().points
         xp = namespace(points)
-        ends = search.climb(curvature, points[:NUM_CLIMBERS])
+        ends = search.climb(curvature, points[:NUM_CLIMBERS], frame)
         proposal = _plain(curvature, ends)
         others, several = search.other_field_modes(
             curvature, proposal.modes[0], points[-NUM_FIELD_STARTS:]

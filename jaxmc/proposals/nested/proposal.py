@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.model import curvature as curvatures
 from jaxmc.model.curvature import Curvature
+from jaxmc.model.field import Field
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.nested import conditional, interpolation
@@ -17,7 +19,7 @@ from jaxmc.proposals.nested.marginal import Marginal
 from jaxmc.proposals.nested.skew import Skew
 from jaxmc.runtime import arrays, progress, streams
 from jaxmc.runtime.arrays import matmul, namespace, put
-from jaxmc.runtime.pytrees import Array, select, static, take
+from jaxmc.runtime.pytrees import Array, is_traced, on_host, select, static, take
 from jaxmc.runtime.streams import Stream
 
 # Of Newton's decrement. The step is still taken, and only the Hessian is from this far off.
@@ -49,6 +51,11 @@ class NestedLaplace(Proposal):
 
     def _for_weights(self) -> "NestedLaplace":
         return self._replace(anneals=self.spread is not None)
+
+    def _light(self) -> "Outline":
+        spread = np.asarray(np.nan, self.reach.dtype) if self.spread is None else self.spread
+        parts = self.marginal, self.modes, self.reach, self.skew, spread, self.efficiency
+        return Outline(*parts, self.misses_a_mode, self.falls_off, self.curvature.field.names)
 
     def _bind(self, target: Target) -> Proposal:
         own = self.curvature.density
@@ -159,3 +166,27 @@ class NestedLaplace(Proposal):
         # Newton's loop has no gradient. The model's is near enough to guide a trajectory.
         guide = jnp.nan_to_num(self.curvature.density.density_at(point), posinf=0, neginf=0)
         return (self.marginal.log_density(hyper) + own)[0] + (guide - jax.lax.stop_gradient(guide))
+
+
+class Outline(Proposal):
+    """A `NestedLaplace` without its Hessian's pattern and its table, which can be very large."""
+
+    marginal: Marginal
+    modes: Array
+    reach: Array
+    skew: Skew
+    spread: Array  # NaN for none
+    efficiency: Array
+    misses_a_mode: Array
+    falls_off: Array
+    names: tuple[str, ...] = static()
+
+    def _bind(self, target: Target) -> NestedLaplace:
+        own = on_host(self)
+        curvature = curvatures.of(target, Field.of(target.program, self.names))
+        direct = not is_traced(own, target)
+        table = conditional.table(curvature, own.modes) if direct and own.reach > 0 else None
+        spread = own.spread if direct and np.isfinite(own.spread) else None
+        reach = own.reach * (table is not None)
+        rest = own.skew, spread, own.efficiency, own.misses_a_mode, own.falls_off
+        return NestedLaplace(curvature, own.marginal, own.modes, table, reach, *rest)

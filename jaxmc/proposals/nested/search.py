@@ -6,13 +6,14 @@ Newton's method takes differences instead, over about a standard deviation, whic
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmc.model.curvature import Curvature
 from jaxmc.proposals.nested import conditional
 from jaxmc.proposals.nested.conditional import Solved, Task
 from jaxmc.proposals.nested.interpolation import stencil
-from jaxmc.runtime.arrays import cast_like, namespace
+from jaxmc.runtime.arrays import cast_like, namespace, put
 from jaxmc.runtime.control import repeat
 from jaxmc.runtime.pytrees import Array, Flag, select, take, unfinished
 
@@ -117,13 +118,17 @@ def _iteration(curvature: Curvature, old: Climbers) -> Climbers:
     return cast_like(Climbers(*kept, kept[-1].all()), old)
 
 
-def climb(curvature: Curvature, starts: Array) -> Climbers:
-    """From each of the `starts` to a mode of the marginal."""
+def climb(curvature: Curvature, starts: Array, frame: Array | None = None) -> Climbers:
+    """From each of the `starts` to a mode of the marginal.
+
+    With a `frame`, the first start is an earlier fit's mode, and has that fit's scales.
+    """
     size = curvature.field.num_hyperparameters
     first = conditional.modes(curvature, Task.of(starts, tolerance(curvature), MOST_STEPS))
     xp = namespace(first)
     ones = xp.ones_like(first.log_marginal)
     frames = ones[:, None, None] * xp.eye(size, dtype=ones.dtype) / 4
+    frames = frames if frame is None else put(frames, 0, frame)
     lost = first.log_marginal == -np.inf
     state = Climbers(
         first.points, first.log_marginal, frames, FIRST_RADIUS * ones, lost, unfinished()
@@ -136,11 +141,13 @@ def climb(curvature: Curvature, starts: Array) -> Climbers:
 
     if not size:
         return state
-    if xp is not np or curvature.cost * len(starts) * len(stencil(size)) < CHEAP:
+    is_cheap = curvature.cost * len(starts) * len(stencil(size)) < CHEAP
+    if xp is not np or (is_cheap and frame is None):
         return climbed(state)
     # The best starts go first. Another follows only if a valley parts it from where they end.
     state = _some(state, np.argsort(-state.values))
-    leaders, others = (_some(state, each) for each in (slice(LEADERS), slice(LEADERS, None)))
+    count = LEADERS if frame is None else 1
+    leaders, others = (_some(state, each) for each in (slice(count), slice(count, None)))
     leaders = climbed(leaders)
     best = leaders.points[np.argmax(leaders.values)]
     ways = curvature.field.split((others.points - best).T)[0].T
@@ -151,8 +158,8 @@ def climb(curvature: Curvature, starts: Array) -> Climbers:
         finished=others.finished | ~parted, values=np.where(parted, others.values, -np.inf)
     )
     others = climbed(others._replace(done=others.finished.all()))
-    joined = (np.concatenate(pair) for pair in zip(leaders[:-1], others[:-1], strict=True))
-    return Climbers._make([*joined, others.done])
+    both = leaders._replace(done=others.done), others
+    return jax.tree.map(lambda a, b: np.concatenate([a, b]) if np.ndim(a) else a, *both)
 
 
 def other_field_modes(curvature: Curvature, best: Array, starts: Array) -> tuple[Array, Array]:

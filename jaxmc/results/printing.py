@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.checks import estimates
 from jaxmc.checks.verdicts import reported
-from jaxmc.runtime.pytrees import as_columns, is_traced
+from jaxmc.results import tables
+from jaxmc.runtime.pytrees import is_traced, on_host
 
-MOST_ROWS = 30  # about a screenful
+MOST_ELEMENTS = 10  # of a site that is shown whole
+NUM_WORST = 3
 SHOWN = (
     "num_proposals",
     "acceptance_rate",
@@ -26,71 +27,47 @@ SHOWN = (
 )
 
 
-def _rows(result: Any) -> tuple[list[str], list[np.ndarray], int]:
-    """Labels and draws of the first scalars, latent sites first, and how many scalars there are in
-    all.
-    """
-    labels: list[str] = []
-    values = result._values
-    columns = []
-    total = 0
-    info = result.target.program.info
-    outputs = [name for name in (*info.outputs, *info.recovered) if name in values]
-    for name in sorted(outputs, key=lambda name: name not in result._latents):
-        for path, leaf in jax.tree.leaves_with_path(values[name]):
-            draws = np.asarray(leaf)
-            total += draws[0].size
-            for _, index in zip(
-                range(MOST_ROWS - len(labels)), np.ndindex(draws.shape[1:]), strict=False
-            ):
-                labels.append(
-                    name
-                    + jax.tree_util.keystr(path)
-                    + (str(list(index)).replace(" ", "") if index else "")
-                )
-                columns.append(draws[(slice(None), *index)])
-    return labels, columns, total
-
-
-def _cells(result: Any) -> tuple[list[list[str]], int]:
-    """A row for each of the first scalars, under a header, and how many are left out."""
-    labels, columns, total = _rows(result)
-    matrix = as_columns(columns)
-    means, errors = np.asarray(estimates.mean(matrix, result._weighting))
-    weights = np.asarray(result._weighting.weights(matrix), float)
-    rows = [["", "mean", "sd", "2.5%", "97.5%", "mcse"]]
-    for label, column, mean, error in zip(labels, columns, means, errors, strict=True):
-        draws = column[weights > 0].astype(float)
-        mass = weights[weights > 0]
-        if not len(draws) or np.isnan(mean):
-            rows.append([label, "nan"])
-            continue
-        with np.errstate(all="ignore"):
-            sd = np.sqrt(np.average((draws - mean) ** 2, weights=mass))
-            digits = int(np.clip(np.nan_to_num(np.log10(abs(mean) / sd)) + 3, 4, 8))
-        ends = np.quantile(draws, [0.025, 0.975], weights=mass, method="inverted_cdf")
-        cells = (
-            f"{mean:.{digits}g}",
-            f"{sd:.3g}",
-            *(f"{end:.{digits}g}" for end in ends),
-            f"{error:.2g}",
-        )
-        rows.append([label, *cells])
-    return rows, total - len(labels)
-
-
-def _as_text(rows: list[list[str]]) -> list[str]:
-    width = max(len(row[0]) for row in rows)
+def _cells(label: str, row: dict[str, float]) -> list[str]:
+    if np.isnan(row["mean"]):
+        return [label, "nan"]
+    with np.errstate(all="ignore"):
+        digits = int(np.clip(np.nan_to_num(np.log10(np.abs(row["mean"]) / row["sd"])) + 3, 4, 8))
+    formats = {"sd": ".3g", "mcse": ".2g", "ess": ",.0f", "r_hat": ".3f"}
     return [
-        f"{label:{width}}" + "".join(f" {cell:>10}" for cell in cells) for label, *cells in rows
+        label,
+        *(format(value, formats.get(name, f".{digits}g")) for name, value in row.items()),
     ]
 
 
-def summary(result: Any) -> str:
+def _table(result: Any) -> tuple[list[list[str]], list[str]]:
+    """Rows for every site under a header, and a note for each site that is not shown whole."""
+    weighting = on_host(result._weighting)
+    labels, columns, notes = [], [], []
+    for name, leaf in tables.leaves_of(tables.sites_of(result)):
+        draws = leaf.reshape(len(leaf), -1)
+        shown = np.arange(draws.shape[1])
+        if len(shown) > MOST_ELEMENTS:
+            shown = tables.least_efficient(draws, weighting, NUM_WORST)
+            notes.append(f"{name}: the {NUM_WORST} of {draws.shape[1]:,} with the lowest ess")
+        labels += [tables.label(name, np.unravel_index(n, leaf.shape[1:])) for n in shown]
+        columns.append(draws[:, shown])
+    found = tables.figures(np.concatenate(columns, axis=1), weighting, np.array([0.025, 0.975]))
+    if weighting.log_weights is not None:
+        del found["r_hat"]
+    rows = (dict(zip(found, row, strict=True)) for row in zip(*found.values(), strict=True))
+    return [["", *found], *map(_cells, labels, rows)], notes
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    width = max(len(row[0]) for row in rows)
+    return [f"{label:{width}}" + "".join(f" {cell:>9}" for cell in cells) for label, *cells in rows]
+
+
+def as_text(result: Any) -> str:
     return "\n".join(
         line
         for part in _parts(result)
-        for line in ([part] if isinstance(part, str) else _as_text(part))
+        for line in ([part] if isinstance(part, str) else aligned(part))
     )
 
 
@@ -136,8 +113,8 @@ def _parts(result: Any) -> list[Any]:
     if getattr(result, "_normalized", False):
         lines.append("The target is normalised: each expectation is judged by its own integrand.")
     else:
-        rows, hidden = _cells(result)
-        lines += [rows] + [f"... and {hidden:,} more"] * bool(hidden)
+        rows, notes = _table(result)
+        lines += [rows, *notes] + ["summary() has every element."] * bool(notes)
     if result.log_evidence is not None:
         lines.append(
             f"log evidence {float(result.log_evidence.value):.3f} ± "

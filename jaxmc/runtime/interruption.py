@@ -1,0 +1,67 @@
+"""What a direct fit can still give after Ctrl-C. Samplers say how to make it as they go."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.runtime.pytrees import float_type
+
+NOTE = (
+    "The draws so far, with their verdict, are this exception's .result. At a prompt or in a "
+    "notebook, that is sys.last_value.result."
+)
+
+_latest: contextvars.ContextVar[list[Callable[[], Any]] | None]
+_latest = contextvars.ContextVar("latest", default=None)
+
+
+@contextlib.contextmanager
+def _kept_in(slot: list[Callable[[], Any]] | None) -> Iterator[None]:
+    token = _latest.set(slot)
+    try:
+        yield
+    finally:
+        _latest.reset(token)
+
+
+def keep(make: Callable[[], Any]) -> None:
+    """From now on, `make()` gives the best result that there is."""
+    if (slot := _latest.get()) is not None:
+        slot[:] = [jax.enable_x64(float_type() == np.float64)(make)]
+
+
+def paused() -> contextlib.AbstractContextManager[None]:
+    """For a run whose draws need not stand for the whole posterior, such as one in one mode."""
+    return _kept_in(None)
+
+
+@contextlib.contextmanager
+def converting(convert: Callable[[Any], Any]) -> Iterator[None]:
+    """For a run whose result will be converted before it is handed on."""
+    slot: list[Callable[[], Any]] = []
+    try:
+        with _kept_in(slot):
+            yield
+    finally:
+        if slot:
+            keep(lambda: convert(slot[0]()))
+
+
+@contextlib.contextmanager
+def salvaged(convert: Callable[[Any], Any]) -> Iterator[None]:
+    """A `KeyboardInterrupt` goes on its way with a `result`, which is None if nothing was drawn."""
+    slot: list[Callable[[], Any]] = []
+    try:
+        with _kept_in(slot):
+            yield
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt)["result"] = None
+        if slot:
+            with paused(), np.errstate(all="ignore"):
+                vars(interrupt)["result"] = convert(slot[0]())
+            interrupt.add_note(NOTE)
+        raise

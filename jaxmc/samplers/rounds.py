@@ -1,0 +1,225 @@
+"""One round of a run of chains: drawing rows, judging them, and deciding what the next is to do."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc.adapt import lockstep, window
+from jaxmc.adapt.lockstep import side_by_side
+from jaxmc.adapt.step_size import Adaptation
+from jaxmc.checks import verdicts
+from jaxmc.checks.mixing import APART, SHORT_CHAIN, Criteria, mixing_report
+from jaxmc.checks.report import Report
+from jaxmc.checks.verdicts import Problem
+from jaxmc.frontend.sites import Values
+from jaxmc.kernels.moves import Leapfrog
+from jaxmc.kernels.transition import Chains, Kernel, Statistics
+from jaxmc.runtime import arguments
+from jaxmc.runtime import progress as bars
+from jaxmc.runtime.arrays import count_up, namespace, put
+from jaxmc.runtime.pytrees import Array, Integer, Record
+from jaxmc.runtime.streams import Stream
+
+ACCEPTANCES = (0.87, 0.96, 0.99)  # the aim of the step size, after each run that diverged
+# Of the transitions. A region that the chains cannot enter shows about as often as it is due.
+MOST_DIVERGENT = 1e-3
+FAR_APART = 1.5  # an R-hat that smaller steps will not mend, if a second warm-up has not
+MOST_ROUNDS = 8
+MOST_GROWTH = 8  # of the thinning in one round, since a low ESS is itself a poor estimate
+# Numbers computed between returns to Python, which take about a second.
+NUMBERS_PER_CALL = 2e9
+
+
+class Request(NamedTuple):
+    """What a run is to give. All of it is static."""
+
+    method: str
+    criteria: Criteria
+    num_samples: int  # of all the draws that are kept, how many to return
+    num_warmup: int
+    thinning: int = 1
+    budget: float = 0  # evaluations; the thinning only grows if there is any
+    may_restart: bool = True  # chains that lag far behind in warm-up
+    num_spare: int = 0  # further chains, which only warm up
+
+    @property
+    def num_starts(self) -> int:
+        return self.criteria.num_chains + self.num_spare
+
+
+class Run(Record):
+    kernel: Kernel
+    chains: Chains
+    drawing: Array  # which of them
+    abandoned: Array
+    rows: Array  # (draw, coordinate, chain)
+    table: Array  # (draw, statistic, chain)
+    draw: tuple[Values, Array, Array] | None  # what `Density.draws` gives
+    report: Report | None
+    # What the next round is to do.
+    num_warmup: Array
+    aim: Array  # an index into ACCEPTANCES
+    first_row: Array
+    thinning: Array
+    evaluations: Array
+    done: Array
+
+
+def first_run(kernel: Kernel, chains: Chains, request: Request, xp: Any) -> Run:
+    count, num_rows = request.criteria[:2]
+    size, dtype = len(chains.position), chains.position.dtype
+    return Run(
+        kernel=kernel,
+        chains=chains,
+        drawing=np.arange(count, dtype=np.int32),
+        abandoned=xp.full_like(chains.position, np.nan),
+        rows=xp.zeros((num_rows, size, count), dtype),
+        table=xp.zeros((num_rows, len(Statistics._fields), count), dtype),
+        draw=None,
+        report=None,
+        num_warmup=xp.asarray(request.num_warmup * xp.isfinite(chains.log_density).all(), np.int32),
+        aim=np.zeros((), np.int32),
+        first_row=np.zeros((), np.int32),
+        thinning=np.asarray(request.thinning, np.int32),
+        evaluations=np.zeros((), dtype),
+        done=np.asarray(False),
+    )
+
+
+def fill(stream: Stream, run: Run, keep: Callable[[Run], None] | None = None) -> Run:
+    """Draw the rows from `first_row` on. A direct call shows `keep` the rows so far."""
+    kernel = run.kernel
+    total, _, count = run.rows.shape
+    xp = namespace(stream, run)
+    work = kernel.cost * run.thinning * kernel.width * kernel.density.program.footprint
+    span = lockstep.capacity(kernel)
+    if xp is np:
+        span = int(np.clip(NUMBERS_PER_CALL / work, 1, span))
+
+    def having(drawing: Chains, rows: Array, table: Array) -> Run:
+        chains = jax.tree.map(
+            lambda old, new: put(old, (..., run.drawing), new), run.chains, drawing
+        )
+        spent = kernel.cost * run.thinning * (len(rows) - run.first_row) * count
+        return run._replace(
+            chains=chains, rows=rows, table=table, evaluations=run.evaluations + spent
+        )
+
+    def call(index: Integer, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        first = run.first_row + index * span
+        number = xp.minimum(span, total - first)
+        chains, *new = lockstep.advance(
+            stream, kernel, state[0], Adaptation(), first, number, run.thinning
+        )
+        if xp is not np:
+            places = first + xp.arange(span)
+            return chains, *(
+                old.at[places].set(part, mode="drop")
+                for old, part in zip(state[1:], new, strict=True)
+            )
+        for old, part in zip(state[1:], new, strict=True):
+            old[first : first + number] = part[:number]
+        if keep is not None:
+            keep(having(chains, *(each[: first + number] for each in state[1:])))
+        show(int(number) * count)
+        return chains, *state[1:]
+
+    with bars.task("sampling" if xp is np else None, total * count) as show:
+        calls = -((run.first_row - total) // span)
+        drawing = jax.tree.map(lambda leaf: xp.take(leaf, run.drawing, axis=-1), run.chains)
+        return having(*count_up(calls, call, (drawing, run.rows, run.table)))
+
+
+def judge(run: Run, request: Request) -> Run:
+    xp = namespace(run)
+    statistics = Statistics(*side_by_side(run.table))
+    draw = lockstep.evaluate(lockstep.DRAWS, run.kernel, side_by_side(run.rows))
+    report = mixing_report(
+        run.kernel.density.program, draw[0], statistics.diverging, request.criteria
+    )
+    transitions = len(statistics.lp) * run.thinning.astype(run.rows.dtype)
+    divergences = xp.sum(statistics.diverging)
+    ends = run.chains.log_density
+    moves = xp.sum(statistics.accepted.reshape(-1, request.criteria.num_chains), axis=0)
+    stuck = xp.sum(moves < xp.median(moves) / 20) + request.criteria.num_chains * (
+        xp.max(moves) == 0
+    )
+    problems = {
+        Problem.NO_DENSITY: xp.any(~(ends > -np.inf)),
+        Problem.INFINITE_DENSITY: xp.any(ends == np.inf),
+        Problem.DIVERGENT: divergences > MOST_DIVERGENT * transitions,
+        Problem.STUCK: (stuck > 0) & (request.criteria.num_rows >= SHORT_CHAIN),
+    }
+    report = report.adding(
+        problems,
+        num_proposals=xp.minimum(transitions, arguments.LARGEST_COUNT).astype(np.int32),
+        num_nan=xp.sum(statistics.num_nan).astype(np.int32),
+        acceptance_rate=xp.mean(statistics.acceptance_rate),
+        num_divergences=divergences.astype(np.int32)
+        if isinstance(run.kernel.move, Leapfrog)
+        else None,
+        _num_stuck=stuck,
+    )
+    return run._replace(draw=draw, report=report)
+
+
+def plan(run: Run, earlier: Run, index: Integer, request: Request) -> Run:
+    """Take smaller steps, warm up again, go on with more thinning, or stop."""
+    xp = namespace(run)
+    report = run.report
+    total = request.criteria.num_rows
+    assert report is not None
+    figures = report.diagnostics
+    assert figures.r_hat is not None and figures.tail_ess is not None
+    left = request.budget - run.evaluations
+    round_cost = run.kernel.cost * run.thinning * total * request.criteria.num_chains
+
+    has = report.verdict.has
+
+    gentler = has(Problem.DIVERGENT | Problem.STUCK)
+    if request.criteria.usual and figures.num_divergences is not None:
+        # ArviZ warns of even one. That is worth a second run, but not the risk of an empty budget.
+        gentler |= (figures.num_divergences > 0) & (left > 4 * run.evaluations)
+    gentler &= run.aim < len(ACCEPTANCES) - 1
+    gentler &= (index == 0) | ~(figures.r_hat > FAR_APART)
+    # An unfinished warm-up is the likeliest cause of chains that disagree.
+    again = gentler | ((index == 0) & (figures.r_hat > APART))
+    shortfall = xp.maximum(
+        request.criteria.least_ess / report.ess, request.criteria.least_tail_ess / figures.tail_ess
+    )
+    shortfall = xp.maximum(shortfall, (figures.r_hat - 1) / (request.criteria.most_r_hat - 1))
+    shortfall = xp.nan_to_num(shortfall, nan=np.inf)
+    growth = xp.clip(xp.ceil(1.15 * shortfall), 2, min(MOST_GROWTH, max(total, 2))).astype(np.int32)
+    extend = ~again & has(Problem.UNMIXED | Problem.SLOW_MIXING) & ~has(Problem.DIVERGENT)
+    # Chains in separate modes never meet, however long they run.
+    hopeless = (index > 0) & (round_cost * (shortfall - 1) > left)
+    if earlier.report is not None:
+        hopeless |= (
+            (earlier.first_row > 0)
+            & (figures.r_hat > APART)
+            & (report.ess < 1.5 * earlier.report.ess)
+        )
+    # The thinning that chains needed while they diverged or stuck says little about better ones.
+    thinning = xp.where(gentler, request.thinning, run.thinning)
+    affordable = round_cost * xp.where(again, 2 * thinning / run.thinning, growth - 1) < left
+    done = ~(again | (extend & ~hopeless)) | ~affordable | has(verdicts.NO_DRAWS)
+    done |= index == MOST_ROUNDS - 1
+    if xp is np and request.criteria.usual and figures.r_hat > APART:  # `regions.py` takes over
+        done |= window.are_apart(run.rows[:: total // lockstep.ROWS].swapaxes(0, 1))
+    if xp is np and done:
+        return run._replace(done=np.asarray(True))
+    growth = xp.where(again | done, 1, growth)
+    every = xp.minimum(xp.arange(1, total + 1) * growth - 1, total - 1)
+    counts = xp.cumsum(run.table, axis=0)[every]
+    counts = xp.concatenate([counts[:1], counts[1:] - counts[:-1]])
+    return run._replace(
+        rows=run.rows[every],
+        table=xp.where(lockstep.ADDITIVE, counts, run.table[every]),
+        num_warmup=xp.where(again, request.num_warmup * xp.where(gentler, 1, 2), 0),
+        aim=run.aim + gentler,
+        first_row=xp.where(again, 0, total // growth),
+        thinning=thinning * growth,
+        done=done,
+    )
