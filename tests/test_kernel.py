@@ -79,11 +79,8 @@ def test_jit_model_args_with_a_progress_bar(capsys):
 
 def test_starts():
     def start(params=None, **options):
-        return (
-            jaxmc.RandomWalkMetropolis(positive, **options)
-            .init(key(), 10, params, (Y,), {})
-            .z["rate"]
-        )
+        kernel = jaxmc.RandomWalkMetropolis(positive, **options)
+        return np.exp(kernel.init(key(), 10, params, (Y,), {}).z["rate"])
 
     assert start({"rate": jnp.log(7.0)}) == pytest.approx(7)
     assert start(init_strategy=init_to_value(values={"rate": 7.0})) == pytest.approx(7)
@@ -194,8 +191,8 @@ def test_hmc_resumes_pickles_and_takes_traced_arguments():
 @pytest.mark.slow
 def test_hmc_with_starts_a_potential_and_gibbs():
     kernel = jaxmc.HMC(positive, init_strategy=init_to_value(values={"rate": 7.0}))
-    assert kernel.init(key(), 10, None, (Y,), {}).z["rate"] == pytest.approx(7)
-    assert kernel.init(key(), 10, {"rate": jnp.log(3.0)}, (Y,), {}).z["rate"] == pytest.approx(3)
+    assert kernel.init(key(), 10, None, (Y,), {}).z["rate"] == pytest.approx(np.log(7))
+    assert kernel.init(key(), 10, {"rate": 3.0}, (Y,), {}).z["rate"] == pytest.approx(3)
     mcmc = runner(jaxmc.HMC(potential_fn=lambda z: 2 * (z["a"] - 1) ** 2))
     mcmc.run(key(), init_params={"a": 0.0})
     assert_moments(

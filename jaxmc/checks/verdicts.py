@@ -117,6 +117,7 @@ class Problem(enum.IntFlag):
     MISSED_MODE = enum.auto()
     FUNNEL = enum.auto()
     UNCOVERED = enum.auto()
+    CUT_OFF = enum.auto()
     HEAVY_TAIL = enum.auto()
     NOT_FINITE = enum.auto()
     HEAVY_INTEGRAND = enum.auto()
@@ -207,6 +208,10 @@ MESSAGES = {
         "About {uncovered_mass:.1%} of the target lies where the proposal is too thin or has no "
         "support. Widen the proposal to cover every mode and the whole support, or use the "
         "default one."
+    ),
+    Problem.CUT_OFF: (
+        "A latent count comes near the bound up to which it was summed, so its tail is missing. "
+        "Let jaxmc.sample finish, which raises the bound."
     ),
     Problem.HEAVY_TAIL: (
         "A few weights dominate (Pareto k = {pareto_k:.2f}): the proposal is too narrow or the "

@@ -52,7 +52,7 @@ class Computations:
         self.layout = info.layout
         self.dtype = float_type()
 
-    def trace_with(self, data: Data, choose: Chooser) -> Trace:
+    def trace_with(self, data: Data, choose: Chooser, at_once: bool = False) -> Trace:
         """`choose` gives the latents. No output depends on the sites that are summed out."""
 
         def choose_latent(site: Message, steps: Steps) -> Array | None:
@@ -61,7 +61,7 @@ class Computations:
             summed = site["name"] in self.info.enumerated
             return _at_origin(site) if summed else choose(site, steps)
 
-        return self.recordings.density.replay(data, choose_latent)
+        return self.recordings.density.replay(data, choose_latent, at_once=at_once)
 
     @staticmethod
     def value_at(free: Values, site: Message, steps: Steps) -> Array:
@@ -79,7 +79,7 @@ class Computations:
                 at_step(values[site["name"]], steps) if site["name"] in values else _at_origin(site)
             )
 
-        return self.recordings.density.replay(data, choose)
+        return self.recordings.density.replay(data, choose, at_once=True)
 
     def terms(self, trace: Trace, summed: bool = True) -> dict[str, Array]:
         """The caller keeps the latents inside their supports, but one may round onto a bound."""
@@ -94,7 +94,7 @@ class Computations:
         if self.recordings.marginal is None:
             return functools.reduce(jnp.add, self.terms(trace).values())
         (total,) = self.recordings.marginal(
-            data, [trace[s.name]["value"] for s in self.layout.sites]
+            data, [trace[name]["value"] for name in sorted(self.layout.slices)]
         )
         return (total - self.log_padding_count(data, trace, summed=True)).astype(self.dtype)
 

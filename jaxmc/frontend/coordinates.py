@@ -92,7 +92,7 @@ class Coordinates:
                 free = centrings.value(site, free, Centring(*(at_step(p, steps) for p in own)))
             return sites.constrain(supports.of(site["fn"]), free)
 
-        trace = self.compute.trace_with(data, choose)
+        trace = self.compute.trace_with(data, choose, at_once=True)
         free = dict(given)
         log_jacobians = []
         for latent in self.layout.sites:

@@ -47,6 +47,11 @@ class ModelInfo:
     cautions: tuple[str, ...]  # what is legal, and usually a mistake
 
 
+def _is_nonnegative(support: Any) -> bool:
+    low = supports.bounds(support)[0]
+    return not is_traced(low) and bool(np.all(np.asarray(low) >= 0))
+
+
 def _describe(site: Message, is_missing: bytes | None) -> Site:
     support = supports.of(site["fn"])
     shape = jnp.shape(site["value"])
@@ -79,6 +84,7 @@ def _describe(site: Message, is_missing: bytes | None) -> Site:
         limits=limits,
         categorical=limits is not None and limits[1] - limits[0] < most,
         used=used,
+        from_zero=bool(support.is_discrete and free == shape and _is_nonnegative(support)),
     )
 
 

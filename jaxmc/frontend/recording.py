@@ -6,6 +6,7 @@ transformed coordinate or a draw. So one run serves every purpose, and is a snap
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ from jaxmc.frontend.handlers import (
     value_shape,
 )
 from jaxmc.frontend.skeletons import put_together, take_apart
+from jaxmc.graph import scans
 from jaxmc.graph.closures import program_key, running_user_code, trace
 from jaxmc.graph.graph import Constants, Data, Graph, Node
 from jaxmc.runtime import private, streams
@@ -50,8 +52,18 @@ class Recording:
     graph: Graph  # from a token and a stream to the leaves of the trace
     skeleton: Hashable
 
-    def replay(self, data: Data, choose: Chooser, stream: Any = None) -> Trace:
-        """Sample sites have a `log_prob`: NumPyro's own, by element, masked and scaled."""
+    @functools.cached_property
+    def _samples_in_a_scan(self) -> bool:
+        inner = self.graph.walk(node for node in self.graph.nodes if node.name == "scan")
+        return any(node.primitive is marker and not node.params["observed"] for _, node in inner)
+
+    def replay(
+        self, data: Data, choose: Chooser, stream: Any = None, at_once: bool = False
+    ) -> Trace:
+        """Sample sites have a `log_prob`: NumPyro's own, by element, masked and scaled.
+
+        With `at_once`, the steps of a scan that has latent sites go side by side where they can.
+        """
 
         def override(node: Node, operands: list[Any], steps: tuple[Any, ...]) -> list[Any] | None:
             if node.primitive is not marker:
@@ -62,6 +74,9 @@ class Recording:
             return [jnp.broadcast_to(value.astype(node.params["dtype"]), node.params["shape"])]
 
         inputs = np.zeros((), float_type()), np.zeros(2, np.uint32) if stream is None else stream
+        if at_once and self._samples_in_a_scan:
+            chosen, _ = trace(lambda: self.graph(data, inputs, override), None)
+            return put_together(self.skeleton, iter(chosen((), [], scans.side_by_side)))
         return put_together(self.skeleton, iter(self.graph(data, inputs, override)))
 
 
@@ -83,7 +98,7 @@ class Recordings:
     summed: tuple[tuple[str, int], ...]  # sites that are marked for enumeration, and their sizes
     # For the latent half that each `obs_mask` creates, whether each entry is missing.
     missing: tuple[tuple[str, bytes], ...]
-    # From the other latents to the log density with those summed out.
+    # From the other latents, in the order of their names, to the log density with those summed out.
     marginal: Graph | None = dataclasses.field(compare=False)
 
 

@@ -21,6 +21,7 @@ from jaxmc.runtime.pytrees import Array, PyTree
 
 MANY_COPIES = 32  # fewer do not repay a kernel for what is copied
 SHORT_PRODUCT = 8  # terms, up to which writing a product out beats a library call
+SMALL_SYSTEM = 4  # rows; the operations that are written out grow with their square
 
 
 class _Lazy(NamedTuple):
@@ -201,6 +202,30 @@ class Replay:
             side = self._full(value, True) if flag else self._full(value, False)[..., None]
             sides.append(jnp.unstack(jax.lax.optimization_barrier(side), axis=axis))
         return [_Lazy(functools.reduce(jnp.add, map(jnp.multiply, *sides)))]
+
+    def substitution(self, node: Node) -> list[_Lazy]:
+        """A small triangular system is written out, where a library is called for each matrix."""
+        params = node.params
+        kind = self.graph.types[node.inputs[0]]
+        size = kind.shape[-1]
+        if not (0 < size <= SMALL_SYSTEM and jnp.issubdtype(kind.dtype, jnp.floating)):
+            return self.vmap(node)
+        matrix, sides = (
+            jnp.broadcast_to(each, (*self._shape(value), each.shape[-1]))
+            for value in node.inputs
+            for each in [self.known[value].value]
+        )
+        flipped = params["transpose_a"] == params["left_side"]
+        matrix = matrix.swapaxes(-3, -2) if flipped else matrix
+        axis = -3 if params["left_side"] else -2
+        found: dict[int, Array] = {}
+        for row in range(size)[:: 1 if params["lower"] != flipped else -1]:
+            rest = jax.lax.index_in_dim(sides, row, sides.ndim + axis, False)
+            for column, known in found.items():
+                rest = rest - matrix[..., row, column, None, :] * known
+            found[row] = rest if params["unit_diagonal"] else rest / matrix[..., row, row, None, :]
+        rows = jnp.broadcast_arrays(*(found[row] for row in range(size)))
+        return [_Lazy(jnp.stack(rows, axis))]
 
     def trailing(self, node: Node, shared: int | None = None, **changes: Any) -> list[_Lazy]:
         """The same operation with one more axis, of which those that count from the front take no

@@ -110,6 +110,7 @@ _GROUPS: dict[str, Rule] = {
     "bitcast_convert_type": Rule(dependence="by_word", params="new_dtype"),
     "cholesky lu": Rule(dependence="by_matrix"),
     "triangular_solve": Rule(
+        batching="substitution",
         dependence="by_matrix",
         linear=(slice(1, 2),),
         params="conjugate_a left_side lower transpose_a unit_diagonal",

@@ -1,5 +1,6 @@
 """A scan with its steps side by side, as far as they do not wait for each other."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,24 +39,35 @@ def side_by_side(node: Node, operands: list[Any], _: Any) -> Sequence[Any] | Non
     before: dict[int, Any] = {}  # each carried value, as each step finds it
     last = {}
 
-    def outputs(wanted: Sequence[int], carry: dict[int, Any], row: list[Any]) -> list[Any]:
-        graph = body.pruned([body.outputs[n] for n in wanted])
-        return graph((), [*consts, *map(carry.get, range(count)), *row])
+    def evaluated(values: Sequence[int], carry: dict[int, Any], row: list[Any]) -> list[Any]:
+        return body.pruned(values)((), [*consts, *map(carry.get, range(count)), *row])
 
-    def at_once(wanted: Sequence[int]) -> list[Any]:
-        return jax.vmap(lambda *each: outputs(wanted, *each), axis_size=length)(before, rows)
+    def at_once(values: Sequence[int]) -> list[Any]:
+        return jax.vmap(lambda *each: evaluated(values, *each), axis_size=length)(before, rows)
 
     def in_turn(index: int) -> Any:
         needed = sorted(ancestors[index])
+        graph = body.pruned([body.outputs[n] for n in needed])
+        waiting = graph.depending_on(body.inputs[first : first + count])
+        nodes = [node for node in graph.nodes if not waiting.isdisjoint(node.outputs)]
+        read = {value for node in nodes for value in node.inputs}.union(graph.outputs) - waiting
+        read -= {value for node in nodes for value in node.outputs}
+        # The gradient of indexing inside the loop would add up a whole array in each step.
+        stepwise = sorted(read & graph.depending_on(body.inputs[first + count :]))
+        fixed = sorted(read.difference(stepwise))
+        inputs = (*body.inputs[first : first + count], *fixed, *stepwise)
+        graph = dataclasses.replace(graph, inputs=inputs, nodes=nodes)
+        shared = evaluated(fixed, {}, [None] * len(rows))
 
         def step(carry: dict[int, Any], row: list[Any]) -> tuple[dict[int, Any], Any]:
-            new = dict(zip(needed, outputs(needed, carry, row), strict=True))
+            found = graph((), [*map(carry.get, range(count)), *shared, *row])
+            new = dict(zip(needed, found, strict=True))
             return new, new[index]
 
-        return jax.lax.scan(step, {n: starts[n] for n in needed}, rows, length)[1]
+        return jax.lax.scan(step, {n: starts[n] for n in needed}, at_once(stepwise), length)[1]
 
     for index in sorted(range(count), key=lambda n: len(ancestors[n] | {n})):
-        after = in_turn(index) if index in ancestors[index] else at_once([index])[0]
+        after = in_turn(index) if index in ancestors[index] else at_once([body.outputs[index]])[0]
         before[index] = jnp.concatenate([jnp.asarray(starts[index])[None], after[:-1]])
         last[index] = after[-1]
-    return [*map(last.get, range(count)), *at_once(range(count, len(body.outputs)))]
+    return [*map(last.get, range(count)), *at_once(body.outputs[count:])]

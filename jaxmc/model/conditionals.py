@@ -38,6 +38,7 @@ class _Round(NamedTuple):
 class Elimination(NamedTuple):
     trials: np.ndarray  # values of all elements, enough to tabulate every term
     rounds: list[_Round]
+    remaining: np.ndarray  # where the factors that are left at the end lie in the pool
 
 
 def _split(program: Program, flat: Array) -> Values:
@@ -48,12 +49,16 @@ def _split(program: Program, flat: Array) -> Values:
 
 
 @memoised
-def _terms_graph(program: Program, size: int) -> Graph:
+def _terms_graph(program: Program, size: int, final: bool) -> Graph:
+    """Only a `final` one shows what its functions with custom derivatives depend on."""
+
     def terms(flat: Array, latents: Values, data: Data) -> list[Array]:
         found = program.computations.pointwise(latents | _split(program, flat), data)
         return [each.ravel() for each in found.values()]
 
-    return program.graph(terms, jax.ShapeDtypeStruct((size,), np.int32), program.latent_shapes)[0]
+    return program.graph(
+        terms, jax.ShapeDtypeStruct((size,), np.int32), program.latent_shapes, final=final
+    )[0]
 
 
 def plan(target: Density) -> Elimination | None:
@@ -66,7 +71,7 @@ def plan(target: Density) -> Elimination | None:
             for name in program.info.enumerated
         ]
     )
-    graph = _terms_graph(program, len(counts))
+    graph = _terms_graph(program, len(counts), True)
     base = int(counts.max())
     dummy = len(counts)
     data = dict(zip(graph.inputs[::-1], target.data[::-1], strict=False))
@@ -116,19 +121,41 @@ def plan(target: Density) -> Elimination | None:
                     touching[other].discard(offset)
             add(pool, {other: base ** (width - 1 - n) for n, other in enumerate(near)})
             pool += base**width
-        cells = np.array(list(itertools.product(range(base), repeat=width + 1)))
+        cells = np.indices((base,) * (width + 1)).reshape(width + 1, -1)
         elements = np.array([element for element, _ in chosen], np.int32)
         neighbours = [others + [dummy] * (width - len(others)) for _, others in chosen]
         rounds.append(
             _Round(
                 elements=elements,
                 neighbours=np.array(neighbours, np.int32).reshape(len(chosen), width),
-                entries=(np.array(offsets)[:, None] + np.array(steps) @ cells.T).astype(np.int32),
+                entries=(np.array(offsets)[:, None] + np.array(steps) @ cells).astype(np.int32),
                 owners=np.array(owners, np.int32),
                 allowed=np.arange(base) < counts[elements, None],
             )
         )
-    return Elimination(np.minimum(digits[:, colours], counts - 1).astype(np.int32), rounds)
+    trials = np.minimum(digits[:, colours], counts - 1).astype(np.int32)
+    return Elimination(trials, rounds, np.array(list(factors), np.int32))
+
+
+def _forward(
+    program: Program, elimination: Elimination, latents: Values, data: Data
+) -> tuple[list[Array], Array]:
+    """Each round's tables, and the pool of all factors."""
+    graph = _terms_graph(program, elimination.trials.shape[1], False)
+    others = [*jax.tree.leaves(latents), *data]
+    pool = jax.vmap(lambda trial: jnp.concatenate(graph((), [trial, *others])))(elimination.trials)
+    pool = jnp.where(jnp.isnan(pool), -jnp.inf, pool).ravel()
+    tables = []
+    for each in elimination.rounds:
+        count, base = each.allowed.shape
+        table = jax.ops.segment_sum(pool[each.entries], each.owners, count).reshape(count, -1, base)
+        tables.append(jnp.where(each.allowed[:, None], table, -jnp.inf))
+        pool = jnp.concatenate([pool, jax.nn.logsumexp(tables[-1], axis=-1).ravel()])
+    return tables, pool
+
+
+def log_marginal(program: Program, elimination: Elimination, latents: Values, data: Data) -> Array:
+    return jnp.sum(_forward(program, elimination, latents, data)[1][elimination.remaining])
 
 
 def draw(
@@ -141,23 +168,16 @@ def draw(
     latents = jax.tree.map(
         lambda leaf, like: leaf.astype(like.dtype), latents, program.latent_shapes
     )
-    graph = _terms_graph(program, size)
-    others = [*jax.tree.leaves(latents), *target.data]
-    pool = jax.vmap(lambda trial: jnp.concatenate(graph((), [trial, *others])))(elimination.trials)
-    pool = jnp.where(jnp.isnan(pool), -jnp.inf, pool).ravel()
-    tables = []
-    for each in elimination.rounds:
-        count, base = each.allowed.shape
-        table = jax.ops.segment_sum(pool[each.entries], each.owners, count).reshape(count, -1, base)
-        tables.append(jnp.where(each.allowed[:, None], table, -jnp.inf))
-        pool = jnp.concatenate([pool, jax.nn.logsumexp(tables[-1], axis=-1).ravel()])
-    noise = -jnp.log(-jnp.log(streams.uniform(streams.fork(stream, index), (size, base))))
+    tables, _ = _forward(program, elimination, latents, target.data)
+    base = tables[0].shape[-1]
+    shares = streams.uniform(streams.fork(stream, index), (size,))
     values = jnp.zeros(size + 1, np.int32)
     for each, table in zip(elimination.rounds[::-1], tables[::-1], strict=True):
         cell = jnp.sum(
             values[each.neighbours] * base ** np.arange(each.neighbours.shape[1])[::-1], axis=1
         )
-        scores = table[np.arange(len(cell)), cell] + noise[each.elements]
-        values = values.at[each.elements].set(jnp.argmax(scores, axis=1).astype(np.int32))
+        totals = jnp.cumsum(jax.nn.softmax(table[np.arange(len(cell)), cell]), axis=1)
+        drawn = jnp.sum(totals < shares[each.elements, None] * totals[:, -1:], axis=1)
+        values = values.at[each.elements].set(drawn.astype(np.int32))
     trace = program.computations.trace_at(target.data, latents | _split(program, values[:-1]))
     return {name: trace[name]["value"] for name in program.info.recovered}

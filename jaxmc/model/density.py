@@ -128,8 +128,9 @@ class Density(Record):
         if not self.program.batches_itself:
             return jax.tree.unflatten(structure, jax.vmap(one, -1, -1)(parts))
         absorbing: frozenset[int] = frozenset()
+        info = self.program.info
         # In the gradient of `Binomial(n, z * p)` at z = 0, or behind a mask, zero must win.
-        if is_gradient and (self.layout.has_discrete or self.program.info.has_masks):
+        if is_gradient and (self.layout.has_discrete or info.enumerated or info.has_masks):
             forward = {v for node in whole.needed_for(whole.outputs[:1]) for v in node.outputs}
             absorbing = frozenset(v for node in graph.nodes for v in node.outputs) - forward
         found = batching.evaluate(graph, inputs, len(parts), absorbing=absorbing, regroup=regroup)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmc.frontend import arguments
 from jaxmc.frontend.functions import DensityModel
 from jaxmc.frontend.recording import Source, decisions, record
-from jaxmc.model import guard
+from jaxmc.model import guard, summing
 from jaxmc.model.building import target_for
 from jaxmc.model.density import Density
 from jaxmc.model.line import Line
@@ -32,6 +32,8 @@ def _widened(target: Target, source: Source) -> Target | None:
     try:
         with jax.enable_x64(True):
             wide = target_for(Source(model, *arguments.widened(source[1:])))
+            if (own := target.program.computations.recordings) is not target.program.recorded:
+                wide = summing.resummed(wide, own.summed)
     except Exception:  # the model names float32 itself, as the type of a loop's state
         return None
     shapes = [[(site.name, site.size) for site in each.layout.sites] for each in (target, wide)]
@@ -118,9 +120,7 @@ def is_current(target: Target) -> bool:
     except Exception:  # it could be recorded before
         return False
     same = functools.partial(np.array_equal, equal_nan=True)
-    return recordings == target.program.computations.recordings and all(
-        map(same, data, target.data)
-    )
+    return recordings == target.program.recorded and all(map(same, data, target.data))
 
 
 def _arrays(target: Target) -> list[np.ndarray]:

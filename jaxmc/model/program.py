@@ -31,7 +31,7 @@ _making = threading.RLock()
 class Program:
     """The static half of a target. Equal traces share one, and its identity keys JAX's caches."""
 
-    def __init__(self, recordings: Recordings, source: Source, data: Data) -> None:
+    def __init__(self, recordings: Recordings, source: Source | None, data: Any) -> None:
         self.dtype = float_type()
         self.shapes = shapes_of(data)
         self.info = discover(recordings, self.shapes)
@@ -43,8 +43,9 @@ class Program:
         self.computations = compute = Computations(recordings, self.info)
         self.coordinates = flat = Coordinates(compute)
         self.batches_itself = True  # until `guard.py` has found the rules at fault
-        self._origin = stored(source)
-        self.model: Callable[..., Any] | None = source.model  # unless several have given it
+        self.recorded = recordings  # what the model itself gives
+        self._origin = stored(source) if source else "it is another form of the user's model"
+        self.model = source.model if source else None  # unless several have given this program
         self.latest: tuple[Source, Data] | None = None  # the last call that was not traced
 
         graph = recordings.density.graph  # every marker depends on its first input
@@ -79,6 +80,12 @@ class Program:
         self.draw_observed = self.pure(compute.draw_observed, streams.SHAPE, unknowns)
         self.draw_everything = self.pure(compute.draw_observed, streams.SHAPE, {})
 
+    def derived(self, recordings: Recordings, shapes: Any) -> "Program":
+        """Another form of the same model."""
+        program = Program(recordings, None, shapes)
+        program.recorded = self.recorded
+        return program
+
     def graph(
         self, function: Callable[..., Any], *like: PyTree, final: bool = True
     ) -> tuple[Graph, Any]:
@@ -92,7 +99,7 @@ class Program:
                 jax.tree.structure(shapes), graph.outputs
             )
 
-        return cached((self, function, structure, *(each.shape for each in leaves)), traced)
+        return cached((self, function, final, structure, *(each.shape for each in leaves)), traced)
 
     def pure(self, function: Callable[..., Any], *shapes: PyTree) -> Any:
         """`function(*inputs, data)`, which is replayed once whatever transforms are applied."""

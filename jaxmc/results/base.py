@@ -48,14 +48,6 @@ def problems_of(verdict: Verdict, figures: Diagnostics, ess: Scalar, target: Tar
     return verdicts.describe(found, figures, ess, target.program, target.structure is not None)
 
 
-class Continuation(Record):
-    """Where a sampler stood when it stopped."""
-
-    def extended(self, stream: Stream, old: Any, num_samples: int) -> "Result":
-        """The draws of `old` and so many more, delivered."""
-        raise NotImplementedError
-
-
 class Result(Record, kw_only=True):
     """What `Draws` and `WeightedDraws` share."""
 
@@ -66,7 +58,7 @@ class Result(Record, kw_only=True):
     _verdict: Verdict
     _weighting: Weighting
     _statistics: dict[str, jax.Array] | None = None  # of each draw of a chain, for ArviZ
-    _continuation: Continuation | None = None
+    _continuation: Any = None  # see `delivery.Continuation`
     method: str = static()
     attempts: tuple[str, ...] = static(default=())
 
@@ -363,7 +355,7 @@ class Result(Record, kw_only=True):
         # The size keeps the draws new, even if the key is that of an earlier call.
         stream = streams.fork(stream, "extension", self._size())
         with bars.shown(progress):
-            return cast(Self, self._continuation.extended(stream, self, num_samples))
+            return cast(Self, self._continuation.delivered(stream, self, num_samples))
 
     @in_own_precision
     def predict(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,14 @@ from jaxmc.results.draws import Draws
 from jaxmc.runtime import interruption, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import as_columns, is_traced
+from jaxmc.runtime.pytrees import Record, as_columns, is_traced
 from jaxmc.runtime.sharding import spread
 from jaxmc.runtime.streams import Stream
 
+R = TypeVar("R", bound=Result)
 
-def with_summed_sites(result: Result) -> Result:
+
+def with_summed_sites(result: R) -> R:
     target = result.target
     field = "samples" if isinstance(result, Draws) else "particles"
     if target.program.info.recovered.keys() <= result._values.keys():
@@ -86,6 +88,17 @@ def deliver(result: Any) -> Any:
     if not (is_traced(result) or result._verdict.batch_shape or result._active_verdict.sound):
         verdicts.enforce(result.method, result._verdict, result.problems, result)
     return result
+
+
+class Continuation(Record):
+    """Where a sampler stood when it stopped."""
+
+    def extended(self, stream: Stream, old: Any, num_samples: int) -> Any:
+        """The draws of `old` and so many more."""
+        raise NotImplementedError
+
+    def delivered(self, stream: Stream, old: Result, num_samples: int) -> Result:
+        return deliver(self.extended(stream, old, num_samples))
 
 
 @contextlib.contextmanager

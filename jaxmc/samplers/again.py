@@ -6,8 +6,8 @@ from typing import Any
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import pooling
-from jaxmc.results.base import Continuation, Result
-from jaxmc.results.delivery import deliver, with_summed_sites
+from jaxmc.results.base import Result
+from jaxmc.results.delivery import Continuation, with_summed_sites
 from jaxmc.runtime.pytrees import PyTree, on_host, static
 from jaxmc.runtime.streams import Stream
 
@@ -32,4 +32,4 @@ class Again(Continuation):
     def extended(self, stream: Stream, old: Any, num_samples: int) -> Result:
         proposal = None if self.proposal is None else self.proposal._bind(old.target)
         new = self.run(stream, old, proposal, on_host(self.fitted), self.options, num_samples)
-        return deliver(pooling.independent(old, with_summed_sites(new)))
+        return pooling.independent(old, with_summed_sites(new))

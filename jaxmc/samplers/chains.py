@@ -23,8 +23,7 @@ from jaxmc.proposals.mode_list import NEGLIGIBLE
 from jaxmc.proposals.moves import Independent, Move
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results import pooling
-from jaxmc.results.base import Continuation
-from jaxmc.results.delivery import deliver, with_summed_sites
+from jaxmc.results.delivery import Continuation, with_summed_sites
 from jaxmc.results.draws import Draws
 from jaxmc.results.finish import Examined, finish
 from jaxmc.runtime import interruption, streams
@@ -115,7 +114,7 @@ class Chained(Continuation):
                 report = _judged_whole(old, report, values, statistics, self.criteria)
         fields = {"_statistics": statistics, "_continuation": new._continuation}
         weighting = _weighting(size, count, not is_long, xp)
-        return deliver(pooling.whole(old, values, report, weighting, **fields))
+        return pooling.whole(old, values, report, weighting, **fields)
 
 
 def _judged_whole(

@@ -12,8 +12,7 @@ from jaxmc.checks.estimates import Estimate, Weighting
 from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem
 from jaxmc.results import pooling
-from jaxmc.results.base import Continuation
-from jaxmc.results.delivery import deliver
+from jaxmc.results.delivery import Continuation
 from jaxmc.results.draws import Draws
 from jaxmc.results.weighted import result_of
 from jaxmc.runtime import arrays, streams
@@ -102,9 +101,7 @@ class Mixture(Continuation):
         report = report._replace(log_evidence=on_host(new.log_evidence))
         values = pooling.joined(old._values, new._values)
         weighting = Weighting(inflation=inflation)
-        return deliver(
-            pooling.whole(old, values, report, weighting, _continuation=new._continuation)
-        )
+        return pooling.whole(old, values, report, weighting, _continuation=new._continuation)
 
 
 def mixed(stream: Stream, regions: list[Region], num_samples: int) -> tuple[Draws, str]:

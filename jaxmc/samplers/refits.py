@@ -33,7 +33,8 @@ NUM_SCOUTS = 24  # with eight that go on, as many chains as explore in a fit fro
 MOST_WINDOWS = 4  # in which the chains must come to the new posterior
 GAIN = 0.25  # half of that in the last window of a warm-up, since fewer chains inform it
 MOST_CHANGE = np.log(2)  # of the step size, for the metric to count as still fitting
-NOTE = "with the earlier tuning"
+REUSED = "with the earlier tuning"
+SHIFT = "a refit: the means have moved by up to"
 
 
 class Start(NamedTuple):
@@ -113,7 +114,7 @@ def with_earlier_tuning(
         return None, ()
     stream = streams.fork(stream, "refit")
     request = request._replace(num_spare=0)
-    name = f"{request.method} {NOTE}"
+    name = f"{request.method} {REUSED}"
     arrived = _arrived(streams.fork(stream, "arrival"), kernel, earlier, request)
     if arrived is None:
         return None, (f"{name}: it no longer fits",)
@@ -166,5 +167,5 @@ def with_shift(result: Draws, start: Start) -> Draws:
         pairs = on_host(({name: earlier[name] for name in result._latents}, result._latents))
         shifts = jax.tree.map(largest, *pairs)
     site = max(shifts, key=shifts.get)
-    note = f"a refit: the means have moved by up to {shifts[site]:.2g} sd, at site {site!r}"
+    note = f"{SHIFT} {shifts[site]:.2g} sd, at site {site!r}"
     return result._replace(attempts=(note, *result.attempts))

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 from support import (
     LEAST_P,
     N,
@@ -243,3 +243,37 @@ def test_local_level(example, scratch):
     for draws, known in ((result.samples["step"], step), (result.samples["level"][:, -1], level)):
         assert_mean(draws, np.sum(weights * known), draws.std(), result.ess)
     assert (scratch / "local_level.png").stat().st_size > 5_000
+
+
+@pytest.mark.slow
+def test_workflow(example):
+    """Given the spread, the crops are jointly normal."""
+    spreads = stats.halfnorm.ppf((np.arange(200) + 0.5) / 200)
+
+    def log_marginals(frame):
+        farm, dose = frame["farm"].cat.codes.to_numpy(), frame["dose"].to_numpy()
+        fixed = 25 + 25 * np.outer(dose, dose) + np.eye(len(frame))
+        values, vectors = linalg.eigh(1.0 * (farm[:, None] == farm), fixed)
+        scales = np.sqrt(1 + np.outer(spreads**2, values))
+        terms = stats.norm.logpdf(frame["crop"].to_numpy() @ vectors, 0, scales)
+        return terms.sum(axis=1) - np.linalg.slogdet(fixed)[1] / 2
+
+    def log_evidence(frame):
+        return special.logsumexp(log_marginals(frame), b=1 / len(spreads))
+
+    plots, result = example.plots, example.result.check()
+    assert_evidence(result, log_evidence(plots))
+    assert_evidence(example.updated.check(), log_evidence(example.more_plots))
+    new = example.predictions["crop"][:, 1] - result.samples["level"] - result.samples["slope"]
+    variance = 1 + special.softmax(log_marginals(plots)) @ spreads**2
+    assert_mean(new**2, variance, np.std(new**2), result.ess)
+    assert example.idata.predictions["crop"].shape == (4, 2_000, 2)
+    others = plots["farm"] != plots["farm"][0]
+    for score, rest in (
+        (example.new_plot["by farm"], plots.index > 0),
+        (example.new_farm, others),
+    ):
+        known = log_evidence(plots[rest | (plots.index == 0)]) - log_evidence(plots[rest])
+        assert score.elpd.reliable
+        assert_close(score.pointwise[0], known, 1 / np.sqrt(N / 2))
+    assert example.new_plot["by farm"].elpd.value > example.new_plot["all alike"].elpd.value + 10

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import itertools
 import subprocess
 import sys
 
@@ -207,3 +208,20 @@ def test_a_parameter_that_a_rule_does_not_know_leaves_the_default():
     assert rules.rule_for("reshape", {"new_sizes": (6,), "dimensions": None}).batching == "reshape"
     assert rules.rule_for("reshape", {"new_sizes": (6,), "dimensions": (1, 0)}) == rules.DEFAULT
     assert rules.rule_for("exp", {"invented": 1}) == rules.rule_for("invented", {}) == rules.DEFAULT
+
+
+def test_small_triangular_systems_are_solved_as_the_library_does():
+    names = "left_side", "lower", "transpose_a", "unit_diagonal"
+    flags = [
+        dict(zip(names, each, strict=True)) for each in itertools.product([False, True], repeat=4)
+    ]
+
+    def program(x):
+        matrices, sides = 2 + x[:18].reshape(2, 3, 3), x[18:].reshape(2, 3, 3)
+        pairs = (matrices, sides), (jnp.arange(1.0, 19).reshape(2, 3, 3), sides)
+        return jnp.stack([lax.linalg.triangular_solve(*p, **each) for p in pairs for each in flags])
+
+    graph, _ = closures.trace(program, None, jnp.zeros(36), final=True)
+    columns = np.random.default_rng(0).uniform(size=(36, 5)).astype(np.float32)
+    ours = jax.jit(lambda x: batching.evaluate(graph, [x], 1)[0])(columns)
+    np.testing.assert_allclose(ours, jax.jit(jax.vmap(program, -1, -1))(columns), 1e-4, 1e-5)

@@ -16,6 +16,7 @@ from support import (
     assert_close,
     assert_evidence,
     assert_mean,
+    assert_moments,
     chain_ess,
     key,
     says,
@@ -145,6 +146,7 @@ def test_a_hidden_markov_chain(infer):
     target = jaxmc.from_numpyro(hidden, y, infer)
     result = jaxmc.sample(key(), target)
     assert_chances(result.samples["z"], smoothed(y), result.ess)
+    assert result.method == "sir"
     assert infer or setup.hamiltonian(target, 1, False).blocks.num_colours == 2
 
 
@@ -297,3 +299,60 @@ def test_a_hierarchy_behind_a_callback(declared):
 def test_a_false_declaration_is_refused():
     with pytest.raises(ValueError, match="Site 'theta' is declared independent, but"):
         jaxmc.sample(key(), jaxmc.from_numpyro(external, np.ones(50), True, 0.01))
+
+
+@pytest.mark.slow
+def test_a_marked_spike_and_slab():
+    def sparse(x, y):
+        with numpyro.plate("column", 8):
+            z = numpyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+            beta = numpyro.sample("beta", dist.Normal(0, jnp.where(z, 1, 0.001)))
+        numpyro.sample("y", dist.Normal(x @ beta).to_event(1), obs=y)
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(50, 8))
+    y = rng.normal(x[:, 0] - 0.3 * x[:, 1])
+    models = np.array(list(itertools.product([0, 1], repeat=8)))
+    covariances = np.eye(50) + (x * np.where(models, 1, 1e-6)[:, None]) @ x.T
+    log_densities = [stats.multivariate_normal(cov=each).logpdf(y) for each in covariances]
+    target = jaxmc.from_numpyro(sparse, x, y)
+    result = jaxmc.sample(key(), target).extend(key(), 1_000)
+    assert result.target.program is target.program
+    assert_chances(result.samples["z"], special.softmax(log_densities) @ models, result.ess)
+    assert_evidence(result, special.logsumexp(log_densities, b=1 / 256))
+
+
+@pytest.mark.slow
+def test_a_bound_on_counts_is_raised_until_it_is_clear():
+    """Few are seen of many, so the first bound is too low."""
+
+    def thinned(y):
+        rate = numpyro.sample("rate", dist.Gamma(2, 0.02))
+        total = numpyro.sample("total", dist.Poisson(rate).expand([len(y)]))
+        numpyro.sample("y", dist.Binomial(total, 0.04), obs=y)
+
+    y = np.random.default_rng(0).poisson(1.6, 30)
+    result = jaxmc.sample(key(), jaxmc.from_numpyro(thinned, y), 500)
+    assert "(below 64)" in result.attempts[0] and "cut off" in result.attempts[0]
+    assert "(below 128) summed out, sir" in result.attempts[-1]
+    known = stats.gamma(2 + y.sum(), scale=1 / (0.02 + 0.04 * len(y)))
+    assert_moments(result.samples["rate"], known, result.ess)
+    unseen = 0.96 * known.mean()
+    assert_mean(result.samples["total"], y + unseen, np.sqrt(unseen + known.var()), result.ess)
+
+
+def test_a_marked_site_beside_a_hierarchy():
+    """The sites' order in a point is then not that of their names."""
+
+    def both(marked):
+        a = numpyro.sample("a", dist.Normal())
+        b = numpyro.sample("b", dist.Normal(a))
+        z = numpyro.sample(
+            "z", dist.Bernoulli(0.3), infer={"enumerate": "parallel"} if marked else {}
+        )
+        numpyro.sample("y", dist.Normal(b + z), obs=0.5)
+
+    position = {"a": 2.0, "b": -1.0}
+    plain = jaxmc.from_numpyro(both, False)
+    known = np.logaddexp(*(plain.log_density(position | {"z": z}) for z in (0, 1)))
+    assert jaxmc.from_numpyro(both, True).log_density(position) == pytest.approx(known)
