@@ -17,6 +17,7 @@ nav:
   - tutorial.md
   - models.md
   - from-nuts.md
+  - workflow.md
   - fields.md
   - proposals.md
   - custom.md

@@ -117,12 +117,10 @@ def named_arrays(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[str,
         elif isinstance(value, tuple):
             parts = {f"{name}.{n}": each for n, each in enumerate(value)}
         for label, part in parts.items():
-            if (
-                not is_traced(part)
-                and (array := as_numpy(np.asarray(part) if isinstance(part, int) else part))
-                is not None
-            ):
-                found[label] = array.copy()
+            array = None if is_traced(part) else as_numpy([part] if isinstance(part, int) else part)
+            if array is not None:  # netCDF has no 16-bit floats
+                own = np.float32 if array.dtype == np.float16 else array.dtype
+                found[label] = array.astype(own).reshape(np.shape(part))
     return found
 
 

@@ -51,7 +51,8 @@ class DensityModel:
 
 
 def negated(position: PyTree, potential: Callable[[Any], jax.Array]) -> Array:
-    return -potential(position)
+    with handlers.block():  # it may run a model of its own, as that of `initialize_model` does
+        return -potential(position)
 
 
 @dataclasses.dataclass(frozen=True)

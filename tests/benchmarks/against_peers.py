@@ -46,7 +46,7 @@ def proposals():
 def metropolis():
     import blackjax
 
-    module = importlib.import_module("jaxmc.samplers.chains")
+    module = importlib.import_module("jaxmc.samplers.rounds")
 
     def log_density(x):
         return -jnp.sum(x**2) / 2
@@ -68,8 +68,8 @@ def metropolis():
         theirs, _ = timed(jax.jit(peer), KEY, repeats=3)
         # The stepping alone is timed from inside a whole call, which also fits, diagnoses and
         # constrains.
-        inner, fill = [], module._fill
-        module._fill = lambda *args, run=fill, log=inner: (
+        inner, fill = [], module.fill
+        module.fill = lambda *args, run=fill, log=inner: (
             log.append(shared.clocked(run, *args)),
             log[-1][1],
         )[1]
@@ -77,7 +77,7 @@ def metropolis():
             lambda c=chains, s=steps: jaxmc.metropolis(KEY, target, s, num_chains=c, num_warmup=0),
             repeats=3,
         )
-        module._fill = fill
+        module.fill = fill
         report(
             f"{chains} chains, steps alone",
             np.median([seconds for seconds, _ in inner[1:]]),

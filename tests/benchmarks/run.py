@@ -14,6 +14,7 @@ import discrete
 import hierarchical
 import jax
 import nested
+import refits
 import scaling
 import shares
 
@@ -28,6 +29,7 @@ BENCHMARKS = {
         hierarchical.awkward,
         nested.fields,
         nested.field_scaling,
+        refits.refits,
         discrete.discrete,
         discrete.sweeps,
         against_peers.targets,

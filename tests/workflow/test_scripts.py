@@ -61,7 +61,7 @@ def test_unconstrained_draws_as_an_extra_field(mcmc):
 def test_a_second_run_from_the_last_state(mcmc):
     start = mcmc.sampler.init(key(), 0, mcmc.last_state.z, (Y,), {})
     values = mcmc.sampler.postprocess_fn((Y,), {})(start.z)
-    assert values["rate"] == pytest.approx(mcmc.get_samples()["rate"][-1], 1e-5)
+    np.testing.assert_allclose(values["rate"], mcmc.get_samples()["rate"][-1], 1e-5)
 
 
 def test_predictive_checks_and_scores(mcmc):
