@@ -257,3 +257,8 @@ def as_evidence(value: Array, error: Array, reliable: Any) -> Estimate:
     """What an unreliable estimate has missed is not in its standard error, so it is given none."""
     xp = namespace(value, error, reliable)
     return Estimate(value, xp.where(reliable, error, np.inf).astype(error.dtype), reliable)
+
+
+def only_if(evidence: Estimate, sound: Array) -> Estimate:
+    """It is no more reliable than the draws that it came from."""
+    return as_evidence(evidence.value, evidence.standard_error, evidence.reliable & sound)

@@ -59,7 +59,7 @@ def _resized(stream: Stream, site: Message, steps: Steps, known: Array) -> Array
     if same_event and known[shared].shape == shape:
         return known[shared]
     try:
-        drawn = draw_site(stream, site, steps)
+        drawn = jnp.asarray(draw_site(stream, site, steps))
     except NotImplementedError:
         raise Refusal(f"{refusal}. New elements need a prior that can be drawn from.") from None
     if not same_event:

@@ -145,7 +145,7 @@ def _forward(
     others = [*jax.tree.leaves(latents), *data]
     pool = jax.vmap(lambda trial: jnp.concatenate(graph((), [trial, *others])))(elimination.trials)
     pool = jnp.where(jnp.isnan(pool), -jnp.inf, pool).ravel()
-    tables = []
+    tables: list[Array] = []
     for each in elimination.rounds:
         count, base = each.allowed.shape
         table = jax.ops.segment_sum(pool[each.entries], each.owners, count).reshape(count, -1, base)

@@ -67,7 +67,7 @@ def overruns(found: list[tuple[Array, Array]]) -> Iterator[tuple[int, int]]:
     """An index that lies past the end of its axis, and that axis's length."""
     for indices, limit in found:
         if np.any(beyond := indices > limit):
-            yield indices[beyond][0], np.broadcast_to(limit, beyond.shape)[beyond][0] + 1
+            yield int(indices[beyond][0]), int(np.broadcast_to(limit, beyond.shape)[beyond][0]) + 1
 
 
 @stage("program")

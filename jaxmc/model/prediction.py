@@ -34,7 +34,7 @@ def _predicted(model: _Model, stream: Stream, row: tuple[Array, Values]) -> Valu
 
 @stage()
 def _indices(model: _Model, stream: Stream, row: tuple[Array, Values]) -> list[tuple[Array, Array]]:
-    def of_latents(flat: Array, data: Data) -> Values:
+    def of_latents(flat: Any, data: Data) -> Values:
         return _predicted(model._replace(data=data), stream, (row[0], unravel(flat)))
 
     flat, unravel = ravel_pytree(row[1])

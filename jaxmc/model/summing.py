@@ -5,6 +5,7 @@ pass of `conditionals.py`, so it needs no annotation, no plates and no funsor.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -50,7 +51,9 @@ def _summing(listing: Program, like: Elimination) -> Program:
     with numerics():
         graph, _ = closures.trace(marginal, None, listing.latent_shapes, listing.shapes, like)
         first = len(listing.latent_shapes)
-        reads = {value: (place, None) for place, value in enumerate(graph.inputs[first:])}
+        reads: dict[int, Any] = {
+            value: (place, None) for place, value in enumerate(graph.inputs[first:])
+        }
         graph = dataclasses.replace(graph, inputs=graph.inputs[:first], reads=reads)
         recordings = dataclasses.replace(listing.computations.recordings, marginal=graph)
         return listing.derived(recordings, shapes)

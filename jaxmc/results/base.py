@@ -143,7 +143,7 @@ class Result(Record, kw_only=True):
     def _with_problems(self, conditions: dict[Problem, Any]) -> Self:
         verdict = self._verdict | Verdict.of(conditions)
         if (evidence := self.log_evidence) is not None:
-            evidence = estimates.as_evidence(*evidence, evidence.reliable & verdict.sound)
+            evidence = estimates.only_if(evidence, verdict.sound)
         return self._replace(_verdict=verdict, log_evidence=evidence)
 
     def _single(self, action: str) -> Self:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxmc.checks import estimates, verdicts
-from jaxmc.checks.estimates import Estimate, Weighting, as_evidence
+from jaxmc.checks.estimates import Estimate, Weighting
 from jaxmc.checks.report import Report, weight_report
 from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.frontend.sites import Values
@@ -68,8 +68,7 @@ def report_of_both(old: Result, new: Result, ess: Array, mended: Problem) -> Rep
 
 def whole(old: Result, values: Values, report: Report, weighting: Weighting, **fields: Any) -> Any:
     if (evidence := report.log_evidence) is not None:
-        sound = evidence.reliable & report.verdict.sound
-        report = report._replace(log_evidence=as_evidence(*evidence, sound))
+        report = report._replace(log_evidence=estimates.only_if(evidence, report.verdict.sound))
     fields = {"attempts": old.attempts, "_continuation": old._continuation} | fields
     return result_of(old.method, old.target, values, report, weighting, **fields)
 
@@ -79,14 +78,16 @@ def independent(old: Result, new: Result) -> Any:
     values = joined(old._values, new._values)
     size = old._size() + new._size()
     weighting = Weighting()
-    ess = old.ess + new.ess
+    ess: Array = old.ess + new.ess
     fields = {}
     if isinstance(old, WeightedDraws):
         log_ratios = joined(old._log_ratios, new._log_ratios)
         fields = {"log_ratios": log_ratios, "_normalized": old._normalized}
         weighting = Weighting(smooth(log_ratios)[0])
-    elif (first := old._weighting.lineage) is not None:
-        weighting = Weighting(lineage=joined(first, old._size() + on_host(new._weighting.lineage)))
+    elif (first := old._weighting.lineage) is not None and (
+        second := new._weighting.lineage
+    ) is not None:
+        weighting = Weighting(lineage=joined(first, old._size() + on_host(second)))
     if jax.tree.leaves(weighting):
         ess = estimates.worst_ess(old.target.layout.latents_in(values), weighting)
     with np.errstate(all="ignore"):

@@ -34,7 +34,7 @@ def _blocks(draws: np.ndarray) -> Iterator[np.ndarray]:
     return (draws[:, n : n + step].astype(float) for n in range(0, draws.shape[1], step))
 
 
-def _moments(draws: np.ndarray, weighting: Weighting) -> dict[str, np.ndarray]:
+def _moments(draws: np.ndarray, weighting: Weighting) -> dict[str, Any]:
     weights = weighting.weights(draws).astype(float)
     mean, deviations = centred(draws, weights / weights.sum())
     sd = np.sqrt(weights @ deviations**2)
@@ -62,7 +62,7 @@ def _figures(draws: np.ndarray, weighting: Weighting, chances: np.ndarray) -> di
         counted = weights > 0
         options: Any = {"axis": 0, "weights": weights[counted], "method": "inverted_cdf"}
         ends = np.quantile(draws[counted], chances, **options)
-        ess, r_hat = found["ess"], np.nan
+        ess, r_hat = found["ess"], np.asarray(np.nan)
     varies = found["sd"] > 0
     return {
         "mean": found["mean"],

@@ -127,6 +127,7 @@ def _judged_whole(
     whole = mixing_report(old.target.program, series, marks, criteria)
     figures = {name: each for name, each in vars(whole.diagnostics).items() if each is not None}
     divergences, transitions = both.diagnostics.num_divergences, both.diagnostics.num_proposals
+    assert transitions is not None
     divergent = divergences is not None and divergences > MOST_DIVERGENT * transitions
     # Among a few new rows a sound chain may not move at all, and R-hat now speaks for those.
     verdict = both.verdict.without(Problem.STUCK) | whole.verdict

@@ -86,7 +86,7 @@ def _arrived(stream: Stream, kernel: Kernel, earlier: Chained, request: Request)
     for index in range(MOST_WINDOWS * np.isfinite(chains.log_density).all()):
         own = streams.fork(stream, index)
         chains, _, table = lockstep.advance(own, run.kernel, chains, adaptation, 0, ROWS, thinning)
-        levels = Statistics(*np.moveaxis(table[:ROWS], 1, 0)).lp.reshape(2, -1).mean(axis=1)
+        levels = Statistics(*table[:ROWS].swapaxes(0, 1)).lp.reshape(2, -1).mean(axis=1)
         if abs(levels[1] - levels[0]) < spread_for(len(chains.position)) / 2:
             chains = warmup.shared_steps(chains, np.ones(request.num_starts, bool))
             criteria = earlier.criteria._replace(num_chains=request.num_starts)
