@@ -246,3 +246,12 @@ def test_a_dense_hessian_is_refused():
 
     with pytest.raises(ValueError, match="tie more than 600 of its elements"):
         nested_laplace(key(), jaxmc.from_numpyro(summed_up, np.zeros(2_000)))
+
+
+@pytest.mark.slow
+def test_it_lowers_for_cuda_with_no_host():
+    def fit(key, y):
+        return jaxmc.sample(key, jaxmc.from_numpyro(NESTED.model, y), 1_000).reliable
+
+    text = jax.export.export(jax.jit(fit), platforms=["cuda"])(key(), NESTED.data()).mlir_module()
+    assert "callback" not in text and "potrf" in text
