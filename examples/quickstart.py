@@ -17,7 +17,7 @@ def schools(error, effect):
     mu = numpyro.sample("mu", dist.Normal(0, 5))
     tau = numpyro.sample("tau", dist.HalfCauchy(5))
     with numpyro.plate("school", len(error)):
-        theta = numpyro.deterministic("theta", mu + tau * numpyro.sample("offset", dist.Normal()))
+        theta = numpyro.sample("theta", dist.Normal(mu, tau))
         numpyro.sample("effect", dist.Normal(theta, error), obs=effect)
 
 

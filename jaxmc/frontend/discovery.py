@@ -39,6 +39,8 @@ class ModelInfo:
     recovered: dict[str, jax.ShapeDtypeStruct]  # those, and the deterministic sites that need them
     # Latent sites whose prior depends on a site that is summed out.
     tied_to_enumerated: tuple[str, ...]
+    # Whether each term that depends on those is of observations which they bound, as a total does.
+    enumerated_are_totals: bool
     plates: dict[str, tuple[str | None, ...]]  # for each site, the names of its leading axes
     location_scale: tuple[str, ...]  # latent sites that can be re-centred
     hierarchical: bool  # whether three or more elements of one of them have a latent scale
@@ -47,7 +49,11 @@ class ModelInfo:
     cautions: tuple[str, ...]  # what is legal, and usually a mistake
 
 
-def _is_nonnegative(support: Any) -> bool:
+def _is_from_zero(distribution: dist.Distribution, limits: tuple[int, int] | None) -> bool:
+    """A mixture of counts is left out, since one of its parts could lie wholly beyond a bound."""
+    support = supports.of(distribution)
+    if not support.is_discrete or (limits is None and supports.is_derived(distribution)):
+        return False
     low = supports.bounds(support)[0]
     return not is_traced(low) and bool(np.all(np.asarray(low) >= 0))
 
@@ -84,7 +90,7 @@ def _describe(site: Message, is_missing: bytes | None) -> Site:
         limits=limits,
         categorical=limits is not None and limits[1] - limits[0] < most,
         used=used,
-        from_zero=bool(support.is_discrete and free == shape and _is_nonnegative(support)),
+        from_zero=free == shape and _is_from_zero(site["fn"], limits),
     )
 
 
@@ -219,6 +225,7 @@ def discover(recordings: Recordings, data: Any) -> ModelInfo:
         recovered={name: shapes["value"][name] for name in (*found["enumerated"], *hidden)},
         fixed_support=tuple(name for name in found["observed"] if name not in varying),
         tied_to_enumerated=tuple(sorted(on_enumerated["term"] & latents.keys())),
+        enumerated_are_totals=on_enumerated["term"] - summed <= on_enumerated["support"],
         **found,
     )
 

@@ -107,7 +107,7 @@ class Site:
     categorical: bool  # few values, or values with no order: proposed from a table of probabilities
     # For obs_mask, the entries of the free array that are not observed.
     used: tuple[int, ...] | None = None
-    from_zero: bool = False  # its values are integers, and none is negative
+    from_zero: bool = False  # it can be summed over, from 0 upwards
 
     @property
     def size(self) -> int:

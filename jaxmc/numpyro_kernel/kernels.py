@@ -29,7 +29,7 @@ MOST_DENSE = 128  # dimensions that the few hundred draws of a window of warm-up
 class HMC(PlugIn):
     """The step of `jaxmc.hmc`, to put in the place of `NUTS(model)`.
 
-    It re-centres hierarchies by itself, and takes discrete latents unmarked. When a run begins, the
+    It re-centres hierarchies by itself, and samples discrete latents too. When a run begins, the
     warm-up of `jaxmc.hmc` is done on at least 20 chains, of which yours are the first. So a few
     warm-up steps of `MCMC` are enough: they only refine the step size. Vectorized chains share all
     of this. `extra_fields` may name `accept_prob`, `mean_accept_prob`, `potential_energy`,

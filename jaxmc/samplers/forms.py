@@ -57,11 +57,20 @@ def forms_of(target: Target) -> Iterator[Target]:
             return
         try:
             listed = summing.listed(target, sizes)
-            if listed.program.info.tied_to_enumerated or not _gains(listed, target):
+            if not (_is_safe(listed, target) and _gains(listed, target)):
                 return
             yield summing.resummed(target, sizes)
         except Unsuitable:
             return
+
+
+def _is_safe(form: Target, target: Target) -> bool:
+    """The likelihood of a total has one peak, so any mass beyond its bound shows below the bound.
+
+    That of any other count could have a second peak out there.
+    """
+    info = form.program.info
+    return not info.tied_to_enumerated and (info.enumerated_are_totals or not _counts(target))
 
 
 def _gains(form: Target, target: Target) -> bool:

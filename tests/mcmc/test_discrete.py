@@ -27,7 +27,7 @@ from support import (
 import jaxmc
 from jaxmc.kernels import gibbs
 from jaxmc.runtime import streams
-from jaxmc.samplers import setup
+from jaxmc.samplers import forms, setup
 
 
 def coupled(through):
@@ -356,3 +356,16 @@ def test_a_marked_site_beside_a_hierarchy():
     plain = jaxmc.from_numpyro(both, False)
     known = np.logaddexp(*(plain.log_density(position | {"z": z}) for z in (0, 1)))
     assert jaxmc.from_numpyro(both, True).log_density(position) == pytest.approx(known)
+
+
+def test_a_count_whose_likelihood_may_rise_again_is_not_cut_off():
+    def counts(y, thinned):
+        total = numpyro.sample(
+            "total", dist.Poisson(numpyro.sample("rate", dist.Gamma(2, 0.02))).expand([20])
+        )
+        seen = dist.Binomial(total, 0.5) if thinned else dist.Normal(jnp.abs(total - 100) - 80)
+        numpyro.sample("y", seen, obs=y)
+
+    for thinned in (True, False):
+        target = jaxmc.from_numpyro(counts, np.zeros(20), thinned)
+        assert (next(forms.forms_of(target), None) is not None) == thinned
