@@ -15,15 +15,9 @@ from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, interruption, streams
 from jaxmc.runtime.pytrees import is_traced
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import (
-    common,
-    fields,
-    forms,
-    hmc,
-    refits,
-)
+from jaxmc.samplers import common, fields, forms, hmc, refits
 from jaxmc.samplers.chains import run_chains
-from jaxmc.samplers.escalation import ARITHMETIC, Escalation, resample_fit
+from jaxmc.samplers.escalation import ARITHMETIC, SEVERAL_REGIONS, Escalation, resample_fit
 
 
 def _in_some_form(stream: Stream, target: Target, init: Any, *options: Any) -> Draws:
@@ -37,6 +31,8 @@ def _in_some_form(stream: Stream, target: Target, init: Any, *options: Any) -> D
         if result._verdict.sound:
             return forms.restored(result, target)._replace(attempts=tuple(attempts))
         if not result._verdict.has(Problem.CUT_OFF):
+            if result._verdict.has(SEVERAL_REGIONS | Problem.MISSED_MODE):  # none is to be lost
+                init = refits.Start(refits.points_of(own, target, result, hmc.EXPLORERS // 2))
             break
     result = Escalation(stream, target, init, *options).run()
     return result._replace(attempts=(*attempts, *result.attempts))
@@ -89,7 +85,10 @@ def sample(
     goes to `sir` with a Student-t mixture. Poor weights lead on to the chains too. Chains that
     disagree run again in each mode, and the modes are weighed by their evidence. Last comes `smc`.
     A method that is not reached is not compiled, and `result.attempts` records what was tried.
-    Under `jit` or `vmap` only the first choice runs.
+    Beyond 16 coordinates, discrete latents are summed out where that helps, and drawn afterwards.
+    Under `jit` or `vmap` only the first choice runs, on the model as it is written.
+
+    After Ctrl-C, the `result` of the `KeyboardInterrupt` holds the draws so far.
 
     If rounding has spoilt a fit in float32, it is repeated in float64, with a budget of its own. No
     setting changes, and the result then holds NumPy's float64 arrays.

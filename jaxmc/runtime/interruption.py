@@ -15,12 +15,12 @@ NOTE = (
     "notebook, that is sys.last_value.result."
 )
 
-_latest: contextvars.ContextVar[list[Callable[[], Any]] | None]
-_latest = contextvars.ContextVar("latest", default=None)
+Slot = list[Callable[[], Any]]  # of at most one
+_latest: contextvars.ContextVar[Slot | None] = contextvars.ContextVar("latest", default=None)
 
 
 @contextlib.contextmanager
-def _kept_in(slot: list[Callable[[], Any]] | None) -> Iterator[None]:
+def _kept_in(slot: Slot | None) -> Iterator[None]:
     token = _latest.set(slot)
     try:
         yield
@@ -42,7 +42,7 @@ def paused() -> contextlib.AbstractContextManager[None]:
 @contextlib.contextmanager
 def converting(convert: Callable[[Any], Any]) -> Iterator[None]:
     """For a run whose result will be converted before it is handed on."""
-    slot: list[Callable[[], Any]] = []
+    slot: Slot = []
     try:
         with _kept_in(slot):
             yield
@@ -54,7 +54,7 @@ def converting(convert: Callable[[Any], Any]) -> Iterator[None]:
 @contextlib.contextmanager
 def salvaged(convert: Callable[[Any], Any]) -> Iterator[None]:
     """A `KeyboardInterrupt` goes on its way with a `result`, which is None if nothing was drawn."""
-    slot: list[Callable[[], Any]] = []
+    slot: Slot = []
     try:
         with _kept_in(slot):
             yield

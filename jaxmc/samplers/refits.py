@@ -52,29 +52,37 @@ class Start(NamedTuple):
         return self.earlier and self.earlier._continuation
 
 
-def start_from(stream: Stream, target: Target, init: Any, count: int) -> Start:
-    """`init` is None, a result, or values for some sites of `count` chains."""
-    if not isinstance(init, Result):
-        return Start(None if init is None else setup.given_starts(stream, target, init, count))
-    earlier = init._unbatched("init")
-    names = {site.name for site in target.layout.sites}
-    own = {site.name for site in earlier.target.layout.sites}
-    if differing := sorted(
-        names - earlier._values.keys()
-        or own - target.program.info.outputs.keys() - target.program.info.recovered.keys()
-    ):
+def points_of(stream: Stream, target: Target, result: Result, count: int) -> Array | None:
+    """Some of its draws, as far as their sites have the shapes of the target's."""
+    draws = result._equally_weighted(streams.fork(stream, "resampling"))._values
+    some = take(on_host(draws), spread_over(result._size(), count))
+    sites = [site for site in target.layout.sites if some[site.name].shape[1:] == site.shape]
+    if not sites:
+        return None
+    latents = target.latents(target.position(some), "init", (count,), sites)
+    return setup.located(streams.fork(stream, "init"), target, latents)[0]
+
+
+def _require_same_model(target: Target, earlier: Result) -> None:
+    info = target.program.info
+    ours = target.layout.slices.keys() - earlier._values.keys()
+    theirs = earlier._latents.keys() - info.outputs.keys() - info.recovered.keys()
+    if differing := sorted(ours or theirs):
         raise ValueError(
             f"init is a result of another model: only one of the two has site {differing[0]!r}. "
             "Leave init out, or pass a dict with values for the sites that they share."
         )
-    draws = earlier._equally_weighted(streams.fork(stream, "init"))._values
-    some = take(on_host(draws), spread_over(earlier._size(), NUM_HINTS))
-    sites = [site for site in target.layout.sites if some[site.name].shape[1:] == site.shape]
-    if not sites:
-        return Start()
-    latents = target.latents(target.position(some), "init", (NUM_HINTS,), sites)
-    points = setup.located(streams.fork(stream, "init"), target, latents)[0]
-    return Start(points, earlier if len(sites) == len(names) else None)
+
+
+def start_from(stream: Stream, target: Target, init: Any, count: int) -> Start:
+    """`init` is None, a result, or values for some sites of `count` chains."""
+    if init is None or isinstance(init, Start):
+        return init or Start()
+    if not isinstance(init, Result):
+        return Start(setup.given_starts(stream, target, init, count))
+    _require_same_model(target, init._unbatched("init"))
+    alike = all(init._values[site.name].shape[1:] == site.shape for site in target.layout.sites)
+    return Start(points_of(stream, target, init, NUM_HINTS), init if alike else None)
 
 
 def _arrived(stream: Stream, kernel: Kernel, earlier: Chained, request: Request) -> Chained | None:

@@ -18,6 +18,7 @@ from support import (
     assert_mean,
     assert_moments,
     chain_ess,
+    conjugate,
     key,
     says,
     scale_posterior,
@@ -25,9 +26,11 @@ from support import (
 )
 
 import jaxmc
+from jaxmc.checks.verdicts import Problem
 from jaxmc.kernels import gibbs
 from jaxmc.runtime import streams
 from jaxmc.samplers import forms, setup
+from jaxmc.samplers.escalation import Escalation
 
 
 def coupled(through):
@@ -369,3 +372,22 @@ def test_a_count_whose_likelihood_may_rise_again_is_not_cut_off():
     for thinned in (True, False):
         target = jaxmc.from_numpyro(counts, np.zeros(20), thinned)
         assert (next(forms.forms_of(target), None) is not None) == thinned
+
+
+def test_modes_that_the_summed_model_saw_are_starts_for_the_chains(monkeypatch):
+    def run(self):
+        starts.append(self.start.points)
+        return flagged
+
+    target, starts = jaxmc.from_numpyro(occupancy, np.arange(80) % 3), []
+    samples = {
+        "share": np.full(20, 0.6),
+        "p": np.linspace(0.1, 0.9, 20),
+        "present": np.ones((20, 80), int),
+    }
+    flagged = jaxmc.sample(key(), conjugate())._with_problems({Problem.MISSED_MODE: True})
+    flagged = flagged._replace(target=target, samples=samples)
+    monkeypatch.setattr(Escalation, "run", run)
+    whatever_comes(jaxmc.sample, key(), target)
+    chances = special.expit(starts[1][:, target.layout.slices["p"]])
+    assert starts[0] is None and chances.min() < 0.15 and chances.max() > 0.8
