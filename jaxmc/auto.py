@@ -20,8 +20,11 @@ from jaxmc.samplers.chains import run_chains
 from jaxmc.samplers.escalation import ARITHMETIC, SEVERAL_REGIONS, Escalation, resample_fit
 
 
-def _in_some_form(stream: Stream, target: Target, init: Any, *options: Any) -> Draws:
+def _in_some_form(
+    stream: Stream, target: Target, init: Any, num_samples: int, budget: int, batch_size: int | None
+) -> Draws:
     """The escalation, on a form with other sites summed out if one should serve better."""
+    options = num_samples, budget, batch_size
     attempts: list[str] = []
     for index, form in enumerate(forms.forms_of(target)):
         own = streams.fork(stream, "form", index)

@@ -203,7 +203,9 @@ def cross_validate(
         table[0], scored = folds.pointwise, counted.ravel()
     count = numbers.max() + 1
     if count:
-        width = min(np.bincount(numbers - KEPT)[1:].max(), max(BLOCK_NUMBERS // num_samples, 1))
+        width = min(
+            int(np.bincount(numbers - KEPT)[1:].max()), max(BLOCK_NUMBERS // num_samples, 1)
+        )
         # The Hessian's pattern with no row masked serves every fold.
         unmasked = refit(count, result) if fields.field_of(target) else result
     with bars.shown(progress), bars.task("folds", count) as advance:
