@@ -185,8 +185,8 @@ def test_a_sum_of_flat_parameters_is_flagged():
 
 
 def test_an_easy_model_never_reaches_the_later_stages(monkeypatch):
-    monkeypatch.delattr(jaxmc.auto.smc, "temper")
-    monkeypatch.delattr(jaxmc.auto, "run_chains")
+    monkeypatch.delattr("jaxmc.samplers.smc.temper")
+    monkeypatch.delattr("jaxmc.samplers.escalation.run_chains")
     np.testing.assert_array_equal(
         jaxmc.sample(key(), conjugate()).samples["mu"],
         jaxmc.sir(key(), conjugate(), N).samples["mu"],
