@@ -108,7 +108,8 @@ def test_the_work_follows_the_size(kind):
 
 
 def test_too_much_fill_is_refused():
-    rows = sparse.random_array((60_000, 8_000), density=5e-4, rng=np.random.default_rng(0))
+    generator = np.random.default_rng(0)
+    rows = sparse.random_array((60_000, 8_000), density=5e-4, random_state=generator)
     with pytest.raises(Unsuitable, match="dense block"):
         ordering.analyse(rows.T @ rows)
 
