@@ -37,6 +37,8 @@ from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.errors import NEEDS_VALUES, Refusal
 from jaxmc.runtime.pytrees import Array, float_type, is_traced
 
+MOST_GROWTH = 16  # of the largest array, when the steps of a scan go side by side
+
 marker = core.Primitive("site")
 marker.def_abstract_eval(lambda *_, shape, dtype, **__: private.ShapedArray(shape, dtype))
 
@@ -53,9 +55,17 @@ class Recording:
     skeleton: Hashable
 
     @functools.cached_property
-    def _samples_in_a_scan(self) -> bool:
-        inner = self.graph.walk(node for node in self.graph.nodes if node.name == "scan")
-        return any(node.primitive is marker and not node.params["observed"] for _, node in inner)
+    def _suits_steps_at_once(self) -> bool:
+        """Whether a scan has latent sites, and all steps together need little more memory."""
+        graph = self.graph
+        loops = [node for node in graph.nodes if node.name == "scan"]
+        inner = [node for _, node in graph.walk(loops)]
+        sizes = (n.params["length"] * n.bodies[0].footprint(n.bodies[0].inputs) for n in loops)
+        return (
+            any(node.primitive is marker and not node.params["observed"] for node in inner)
+            and not any(node.rule.role == "callback" for node in inner)
+            and max(sizes) <= MOST_GROWTH * graph.footprint(graph.inputs[:1])
+        )
 
     def replay(
         self, data: Data, choose: Chooser, stream: Any = None, at_once: bool = False
@@ -74,7 +84,7 @@ class Recording:
             return [jnp.broadcast_to(value.astype(node.params["dtype"]), node.params["shape"])]
 
         inputs = np.zeros((), float_type()), np.zeros(2, np.uint32) if stream is None else stream
-        if at_once and self._samples_in_a_scan:
+        if at_once and self._suits_steps_at_once:
             chosen, _ = trace(lambda: self.graph(data, inputs, override), None)
             return put_together(self.skeleton, iter(chosen((), [], scans.side_by_side)))
         return put_together(self.skeleton, iter(self.graph(data, inputs, override)))

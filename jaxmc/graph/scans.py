@@ -39,8 +39,12 @@ def side_by_side(node: Node, operands: list[Any], _: Any) -> Sequence[Any] | Non
     before: dict[int, Any] = {}  # each carried value, as each step finds it
     last = {}
 
+    def whole(carry: dict[int, Any]) -> list[Any]:
+        """A `cond` takes even those values on which the output that is wanted does not depend."""
+        return [carry.get(n, start) for n, start in enumerate(starts)]
+
     def evaluated(values: Sequence[int], carry: dict[int, Any], row: list[Any]) -> list[Any]:
-        return body.pruned(values)((), [*consts, *map(carry.get, range(count)), *row])
+        return body.pruned(values)((), [*consts, *whole(carry), *row])
 
     def at_once(values: Sequence[int]) -> list[Any]:
         return jax.vmap(lambda *each: evaluated(values, *each), axis_size=length)(before, rows)
@@ -57,10 +61,10 @@ def side_by_side(node: Node, operands: list[Any], _: Any) -> Sequence[Any] | Non
         fixed = sorted(read.difference(stepwise))
         inputs = (*body.inputs[first : first + count], *fixed, *stepwise)
         graph = dataclasses.replace(graph, inputs=inputs, nodes=nodes)
-        shared = evaluated(fixed, {}, [None] * len(rows))
+        shared = evaluated(fixed, {}, [each[0] for each in rows])
 
         def step(carry: dict[int, Any], row: list[Any]) -> tuple[dict[int, Any], Any]:
-            found = graph((), [*map(carry.get, range(count)), *shared, *row])
+            found = graph((), [*whole(carry), *shared, *row])
             new = dict(zip(needed, found, strict=True))
             return new, new[index]
 

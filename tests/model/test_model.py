@@ -293,6 +293,29 @@ def test_cond_inside_scan():
     assert target.density_at(x) == pytest.approx(known.sum())
 
 
+@pytest.mark.parametrize("fed_back", [False, True])
+def test_a_scan_keeps_a_loop_only_for_what_feeds_on_itself(fed_back):
+    def series(y):
+        def step(carry, value):
+            level, total = carry
+            level = numpyro.sample("x", dist.Normal(level))
+            total = level + (0.5 * total if fed_back else 0)
+            numpyro.sample("y", dist.Normal(total), obs=value)
+            return (level, total), None
+
+        scan(step, (0.0, 0.0), y)
+
+    def known(x):
+        weights = np.tril(0.5 ** np.subtract.outer(range(3), range(3))) if fed_back else np.eye(3)
+        return dist.Normal().log_prob(jnp.append(jnp.diff(x, prepend=0), weights @ x - Y)).sum()
+
+    x, target = jnp.array([0.3, -0.2, 1.0]), jaxmc.from_numpyro(series, Y)
+    value, gradient = target.gradients(x[None])
+    np.testing.assert_allclose(value[0], known(x), 1e-6)
+    np.testing.assert_allclose(gradient[0], jax.grad(known)(x), 1e-5)
+    assert ("scan" in str(jax.make_jaxpr(target.gradients)(x[None]))) == fed_back
+
+
 MARKED = {"enumerate": "parallel"}
 MOVES = np.array([[0.8, 0.2], [0.3, 0.7]])
 

@@ -258,7 +258,7 @@ def test_bad_common_arguments(sampler, changes, error, message):
         (jaxmc.metropolis, {"num_chains": 10**9}, "num_chains is too large: the run needs"),
         (jaxmc.metropolis, {"num_warmup": -1}, "num_warmup"),
         (jaxmc.metropolis, {"thinning": 0}, "thinning"),
-        (jaxmc.metropolis, {"init": {"nu": 0.0}}, "init has no value for the latent site 'mu'"),
+        (jaxmc.metropolis, {"init": {"nu": 0.0}}, "init names 'nu', which is no site"),
         (jaxmc.metropolis, {"init": {"mu": np.zeros(3)}}, "init has shape"),
         (jaxmc.metropolis, {"init": {"mu": np.nan}}, "init has no finite"),
         (hmc, {"num_chains": 0}, "num_chains"),
