@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import auto
 from jaxmc.analysis import scores
 from jaxmc.analysis.influence import BLOCK_NUMBERS, LeaveOneOut
+from jaxmc.auto import sample
 from jaxmc.checks.estimates import Estimate
 from jaxmc.frontend.functions import Masking
 from jaxmc.frontend.recording import Source
@@ -195,7 +195,7 @@ def cross_validate(
         own = streams.standard_key(streams.fork(stream, label + 1))
         with warnings.catch_warnings():  # they are gathered below
             warnings.simplefilter("ignore", ReliabilityWarning)
-            return auto.sample(own, masked, num_samples, progress=False, init=earlier)
+            return sample(own, masked, num_samples, progress=False, init=earlier)
 
     table = np.stack([np.zeros(counted.size), np.ones(counted.size)])
     scored = numbers != KEPT
