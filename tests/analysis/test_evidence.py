@@ -149,6 +149,7 @@ def test_draws_outside_the_true_support_are_flagged():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_hierarchy_and_a_funnel_from_nuts():
     result = jaxmc.from_mcmc(run(NUTS(hierarchy), ERRORS, GROUPS), ERRORS, GROUPS)
     assert_estimate(result.log_evidence, scale_posterior(ERRORS, GROUPS)[2])

@@ -72,10 +72,8 @@ def test_intervals_cover_and_ess_is_honest(sampler, options):
     assert ess.mean() < 1.25 * POSTERIOR.var() / np.mean((means - 7) ** 2)
 
 
-@pytest.mark.parametrize(
-    "sampler",
-    [jaxmc.adaptive_rejection, pytest.param(jaxmc.inverse_transform, marks=pytest.mark.study)],
-)
+@pytest.mark.study
+@pytest.mark.parametrize("sampler", [jaxmc.adaptive_rejection, jaxmc.inverse_transform])
 def test_intervals_of_the_scalar_samplers(sampler):
     estimates = [sampler(key(seed), conjugate(), N).expectation() for seed in range(KEYS)]
     assert (

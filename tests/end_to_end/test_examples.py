@@ -105,6 +105,7 @@ def test_constructions(example):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_cancer_mortality(example):
     means, sds = np.array([-6.8154, 7.9393]), np.array([0.2942, 1.4268])
     np.testing.assert_allclose(example.proposal.mode(example.target), [-6.8188, 7.5745], atol=2e-3)
@@ -176,6 +177,7 @@ def test_model_comparison(example):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_change_point(example):
     mean = example.known @ example.places
     sd = np.sqrt(example.known @ (example.places - mean) ** 2)
@@ -217,6 +219,7 @@ def test_occupancy(example, scratch):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_pooling(example):
     for fit, results in example.fits.items():
         for name, result in results.items():

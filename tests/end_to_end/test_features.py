@@ -32,9 +32,13 @@ from support import (
 import jaxmc
 
 ALL = ["sir", "importance", "rejection", "metropolis", "smc", "hmc", "kernel"]
-COLUMNS = [
-    pytest.param(name, marks=[pytest.mark.slow] * (name not in ("sir", "kernel"))) for name in ALL
-]
+
+
+def columns(*kept):
+    """The samplers share most of their parts, so they take turns in CI. The rest are studies."""
+    slow, study = pytest.mark.slow, pytest.mark.study
+    marks = {"sir": []} | dict.fromkeys(kept, slow)
+    return [pytest.param(name, marks=marks.get(name, [slow, study])) for name in ALL]
 
 
 def draw(method, model, *args, thinning=1, **options):
@@ -64,7 +68,7 @@ def bounded_by_latents():
     numpyro.sample("seen", dist.Uniform(0, theta, validate_args=False), obs=np.array([1, 2.5, 4]))
 
 
-@pytest.mark.parametrize("method", COLUMNS)
+@pytest.mark.parametrize("method", columns("rejection", "hmc"))
 @pytest.mark.slow
 def test_dependent_bounds(method):
     options = (
@@ -106,7 +110,7 @@ def mixed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", COLUMNS)
+@pytest.mark.parametrize("method", columns("smc", "metropolis"))
 def test_discrete_beside_continuous(method):
     options = (
         {"proposal": jaxmc.proposals.prior(jaxmc.from_numpyro(mixed))}
@@ -190,7 +194,7 @@ def assert_matches(drawn, log_density):
         assert_evidence(result, log_evidence)
 
 
-@pytest.mark.parametrize("method", COLUMNS)
+@pytest.mark.parametrize("method", columns("hmc", "kernel"))
 def test_enumeration(method):
     def log_density(mu):
         each = 0.7 * stats.norm.pdf(Y, mu[:, None]) + 0.3 * stats.norm.pdf(Y, mu[:, None], 4)
@@ -216,7 +220,10 @@ def external(kind):
 
 @pytest.mark.parametrize(
     ("kind", "method"),
-    [pytest.param("expand_dims", *column.values, marks=column.marks) for column in COLUMNS]
+    [
+        pytest.param("expand_dims", *column.values, marks=column.marks)
+        for column in columns("metropolis", "smc")
+    ]
     + [(kind, "sir") for kind in ("", "while_loop", "steps")]
     + [pytest.param(kind, "kernel", marks=pytest.mark.slow) for kind in ("", "while_loop", "steps")]
     + [pytest.param("steps", "rejection", marks=pytest.mark.slow)],
@@ -238,7 +245,7 @@ def awkward_start():
     numpyro.factor("root", 0 * jnp.sqrt(mu - 50))
 
 
-@pytest.mark.parametrize("method", COLUMNS)
+@pytest.mark.parametrize("method", columns("importance", "metropolis"))
 @pytest.mark.slow
 def test_flat_priors_and_awkward_starts(method):
     samples, ess, result = draw(method, awkward_start)
@@ -254,7 +261,7 @@ def shaped_supports():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", COLUMNS)
+@pytest.mark.parametrize("method", columns("hmc", "rejection"))
 def test_matrix_ordered_and_circular_supports(method):
     samples, ess, _ = draw(method, shaped_supports, thinning=2)
     assert_moments(samples["factor"][:, 1, 0], stats.beta(3, 3, loc=-1, scale=2), ess)
@@ -292,7 +299,7 @@ def with_handlers(y, seen):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", COLUMNS)
+@pytest.mark.parametrize("method", columns("hmc", "kernel"))
 def test_plates_scan_and_handlers(method):
     # Each row is one normal term in (a, state 1, state 2, the missing value): coefficients, centre,
     # precision.

@@ -152,7 +152,6 @@ def test_each_sampler_takes_it(name):
 
 
 @pytest.mark.slow
-@pytest.mark.stacks
 def test_many_data_sets_under_vmap():
     data = np.stack([NESTED.data(seed) for seed in range(12)])
 

@@ -92,6 +92,7 @@ def test_a_root_in_the_tail_of_a_positive_prior():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_every_member_of_a_batch_finds_the_far_root():
     fit = jax.vmap(lambda key: jaxmc.sir(key, jaxmc.from_numpyro(roots), N))
     results = fit(jax.random.split(key(), len(SEEDS)))

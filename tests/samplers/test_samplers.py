@@ -72,7 +72,13 @@ def test_direct_calls_are_right_and_repeatable(sampler, precision):
 @pytest.mark.parametrize(
     "precision", ["float32", pytest.param("float64", marks=pytest.mark.study)], indirect=True
 )
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        pytest.param(each, marks=[pytest.mark.study] * (each in (jaxmc.rejection, jaxmc.smc)))
+        for each in SAMPLERS
+    ],
+)
 @pytest.mark.slow
 def test_under_jit_and_vmap_one_bad_member_fails_alone(sampler, precision):
     data = np.stack([Y, Y + 4, Y * np.nan])
