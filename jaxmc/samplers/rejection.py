@@ -141,6 +141,14 @@ def _report(
     return report, strided(state.points, mesh=mesh)
 
 
+@stage()
+def _or_culprit(some: Array, bound: bounds.Bound) -> Array:
+    """If nothing was accepted, the point that set the bound may show why, as rounding does."""
+    ratios = finite_only(bound.witnesses.log_weights)
+    to_blame = jnp.isnan(some).all() & ~bound.unbounded & jnp.isfinite(ratios.max())
+    return jnp.where(to_blame, bound.witnesses.points[jnp.argmax(ratios)], some)
+
+
 @driver("num_samples", "max_proposals")
 def _rejection(
     stream: Stream,
@@ -194,6 +202,8 @@ def _rejection(
     )
     state = repeat(one_round, empty, -(-budget // size), "rejection rounds")
     report, some = _report(state, unbounded, estimated, target.plan.mesh)
+    if estimated:
+        some = _or_culprit(some, bound)
     examined = Examined(target, some, fitted, given, log_ceiling=state.log_bound)
     values = target.map(Target.draw_at, state.points)
     again = Again.of(_again, proposal, fitted, None if estimated else log_bound)

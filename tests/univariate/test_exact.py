@@ -28,6 +28,7 @@ from support import (
 import jaxmc
 from jaxmc.model.line import Line
 from jaxmc.proposals import bounds
+from jaxmc.proposals.base import Batch
 from jaxmc.univariate import inversion, scalar
 
 DEATHS = np.array([0, 0, 2, 0, 1, 1, 0, 2, 1, 3, 0, 1, 1, 1, 54, 0, 0, 1, 3, 0])
@@ -138,7 +139,9 @@ def test_an_estimated_bound_that_breaks_late_thins_the_earlier_draws(monkeypatch
     def spiked(x):
         return dist.Normal().log_prob(x) + jnp.where(abs(x) < 4e-5, np.log(30), 0)
 
-    found = bounds.Bound(jnp.zeros(()), jnp.array(False), None)
+    found = bounds.Bound(
+        jnp.zeros(()), jnp.array(False), Batch(jnp.zeros((1, 1)), *jnp.zeros((2, 1)))
+    )
     monkeypatch.setattr(bounds, "search", lambda *_: found)
     target, spike = jaxmc.from_log_density(spiked, 0.0), 8e-5 * stats.norm.pdf(0)
     results = [
