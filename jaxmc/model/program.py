@@ -10,7 +10,7 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 
-from jaxmc.frontend import padding
+from jaxmc.frontend import declared, padding
 from jaxmc.frontend.computations import Computations
 from jaxmc.frontend.coordinates import Coordinates
 from jaxmc.frontend.discovery import discover
@@ -71,6 +71,14 @@ class Program:
         self.evaluate = self.pure(lambda point, data: flat.evaluate(point, None, data), point)
         self.log_density = self.pure(compute.log_density, latents)
         self.unconstrain = self.pure(compute.unconstrain, latents)
+        self.param_shapes = params = {
+            site.name: latents[site.name]
+            if site.discrete
+            else jax.ShapeDtypeStruct(site.free_shape, self.dtype)
+            for site in self.layout.sites
+        }
+        self.params_at = self.pure(functools.partial(declared.params_at, compute), point)
+        self.point_of_params = self.pure(functools.partial(declared.point_of, compute), params)
         self.outputs = self.pure(compute.outputs, latents)
         unknowns = latents | {name: self.info.recovered[name] for name in self.info.enumerated}
         self.pointwise = self.pure(compute.pointwise, unknowns)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxmc.adapt import step_size
 from jaxmc.adapt.step_size import Adaptation
 from jaxmc.adapt.tuning import Tuning
-from jaxmc.frontend import declared
 from jaxmc.frontend.centring import Centring
 from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.moves import Leapfrog
@@ -66,19 +65,18 @@ class Form(NamedTuple):
 def z_at(target: Target, point: Array, form: Form) -> PyTree:
     if form.constrained or target.structure is not None:
         return target.position(target.latents_at(point))
-    return declared.params_at(target.program.computations, point, target.data)
+    return target.program.params_at(point, target.data)
 
 
 def point_of(target: Target, z: PyTree, form: Form) -> Array:
     if form.constrained or target.structure is not None:
         return target.point_of(target.latents(z, "init_params"))
-    for site in target.layout.sites:
-        shape = site.shape if site.discrete else site.free_shape
-        if not isinstance(z, dict) or site.name not in z or jnp.shape(z[site.name]) != shape:
+    for name, like in target.program.param_shapes.items():
+        if not isinstance(z, dict) or name not in z or jnp.shape(z[name]) != like.shape:
             raise ValueError(
-                f"init_params needs an unconstrained value of shape {shape} for site {site.name!r}."
+                f"init_params needs an unconstrained value of shape {like.shape} for site {name!r}."
             )
-    return declared.point_of(target.program.computations, z, target.data)
+    return target.program.point_of_params(target.layout.latents_in(z), target.data)
 
 
 def _showing(state: State, target: Target, kernel: Kernel, chains: Chains, form: Form) -> State:
