@@ -84,10 +84,14 @@ class Chained(Continuation):
         return run._replace(num_warmup=0 * run.num_warmup, aim=own.aim, thinning=thinning)
 
     def more(self, stream: Stream, target: Target, num_samples: int, least_rows: int) -> Draws:
-        """The next draws alone, from a run of at least so many rows."""
+        """The next draws alone, from a run of at least so many rows.
+
+        They are judged as those of `hmc` are. ArviZ's limits are for the chains that it will see.
+        """
         count = self.criteria.num_chains
         kernel = setup.kernel_for(self.method, target, self.move, count, True)
-        criteria = self.criteria._replace(num_rows=max(-(-num_samples // count), least_rows))
+        num_rows = max(-(-num_samples // count), least_rows)
+        criteria = self.criteria._replace(num_rows=num_rows, usual=False)
         request = Request(self.method, criteria, num_samples, num_warmup=0)
         new = _drawn_on(stream, target, kernel._replace(width=self.width), self, request)
         return with_summed_sites(

@@ -72,7 +72,7 @@ class Mixture(Continuation):
         report = Report(
             np.asarray(num_samples / inflation, dtype),
             functools.reduce(operator.or_, (result._verdict for result in results)),
-            main.diagnostics,
+            next((each for each in results if not each._verdict.sound), main).diagnostics,
             evidence if main.target.has_evidence else None,
         )
         weighting = Weighting(inflation=np.asarray(inflation, dtype))
@@ -98,7 +98,7 @@ class Mixture(Continuation):
         inflation = np.asarray(inflation, old.target.program.dtype)
         ess = (sizes.sum() / inflation).astype(inflation.dtype)
         report = pooling.report_of_both(old, new, ess, Problem.LOW_ESS)
-        report = report._replace(log_evidence=on_host(new.log_evidence))
+        report = report._replace(log_evidence=on_host(new.log_evidence))  # it is the same estimate
         values = pooling.joined(old._values, new._values)
         weighting = Weighting(inflation=inflation)
         return pooling.whole(old, values, report, weighting, _continuation=new._continuation)
