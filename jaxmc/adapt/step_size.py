@@ -29,11 +29,6 @@ class Adaptation(NamedTuple):
     leap: Scalar = np.inf
 
 
-def sure_rise(size: int) -> float:
-    """A `leap` that chains in equilibrium seldom make: four standard deviations of log density."""
-    return 3 + 3 * size**0.5
-
-
 def first_log_step(kernel: Kernel) -> float:
     """About the best for a standard normal (Neal, 2011; Roberts, Gelman and Gilks, 1997)."""
     size = max(kernel.size, 1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmc.adapt import lockstep, metric, restarts, selection, trajectory
 from jaxmc.adapt.lockstep import ROWS
-from jaxmc.adapt.step_size import Adaptation, first_log_step, sure_rise
+from jaxmc.adapt.step_size import Adaptation, first_log_step
 from jaxmc.adapt.window import Window, recentre, rises_of
 from jaxmc.kernels.metric import Metric
 from jaxmc.kernels.moves import Leapfrog, Supplied
@@ -176,7 +176,7 @@ def warm_up(
             pooled=late,
             acceptance=xp.where(late, acceptance, EARLY_ACCEPTANCE),
             fine_rows=lockstep.FINE_ROWS * (late & ~last),
-            leap=xp.where(last | fixed, np.inf, sure_rise(size)),
+            leap=xp.where(last | fixed, np.inf, 3 + 3 * size**0.5),
         )
         own = streams.fork(stream, index)
         ran, rows, table = lockstep.advance(

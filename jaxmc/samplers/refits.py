@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmc.adapt import lockstep, warmup
 from jaxmc.adapt.lockstep import ROWS
-from jaxmc.adapt.step_size import Adaptation, sure_rise
+from jaxmc.adapt.step_size import Adaptation
 from jaxmc.adapt.tuning import Tuning
 from jaxmc.adapt.window import spread_for
 from jaxmc.checks.geometry import spread_over
@@ -30,6 +30,7 @@ from jaxmc.samplers.rounds import ACCEPTANCES, Request
 
 NUM_HINTS = 4  # of the earlier draws
 NUM_SCOUTS = 24  # with eight that go on, as many chains as explore in a fit from nothing
+SCOUTING = 0.6  # of a warm-up; the rest of it only refines a tuning that is not needed
 MOST_WINDOWS = 4  # in which the chains must come to the new posterior
 GAIN = 0.25  # half of that in the last window of a warm-up, since fewer chains inform it
 MOST_CHANGE = np.log(2)  # of the step size, for the metric to count as still fitting
@@ -103,6 +104,17 @@ def _arrived(stream: Stream, kernel: Kernel, earlier: Chained, request: Request)
     return None
 
 
+def _scouted(stream: Stream, target: Target, untuned: Kernel, request: Request) -> Array:
+    """Where new chains get to in a short warm-up. Far out, the earlier tuning would stall them."""
+    chains = setup.first_chains(streams.fork(stream, "starts"), target, untuned, NUM_SCOUTS, None)
+    num_steps = int(SCOUTING * request.num_warmup)
+    warm = warmup.warm_up(stream, untuned, chains, num_steps, warmup.EARLY_ACCEPTANCE)
+    ends = warm.chains.position
+    if warm.kernel.density.centring is not None:
+        ends = lockstep.evaluate(lockstep.PLACE, warm.kernel, ends).point
+    return np.concatenate([ends, warm.abandoned], axis=1)
+
+
 @np.errstate(all="ignore")
 def with_earlier_tuning(
     stream: Stream,
@@ -132,13 +144,9 @@ def with_earlier_tuning(
     if problems := outcome.result._verdict.problems:
         return None, (f"{name}: {in_words(problems)}",)
     if fitted is None:  # which has searched for itself
-        scouts = setup.first_chains(
-            streams.fork(stream, "scouts"), target, kernel, NUM_SCOUTS, None
-        )
-        waiting = np.concatenate([outcome.abandoned, scouts.position], axis=1)
-        outcome = regions.forget_visited(
-            outcome._replace(abandoned=waiting), sure_rise(kernel.size)
-        )
+        scouts = _scouted(streams.fork(stream, "scouts"), target, kernel, request)
+        waiting = np.concatenate([outcome.abandoned, scouts], axis=1)
+        outcome = regions.forget_visited(outcome._replace(abandoned=waiting))
     if regions.has_abandoned(outcome):
         return None, (f"{name}: new chains did not all come to the same region",)
     return outcome.result, (f"{name}: reliable",)

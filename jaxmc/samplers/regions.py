@@ -50,7 +50,7 @@ def _features(target: Target, points: Array, log_densities: Array) -> np.ndarray
     return np.concatenate([values, log_densities.reshape(1, -1)], dtype=float)
 
 
-def forget_visited(outcome: Outcome, leap: float = np.inf) -> Outcome:
+def forget_visited(outcome: Outcome) -> Outcome:
     """A chain was only slow if, given more steps in the learnt centring and metric, it joins the
     others. It has joined them once their draws span it, in log density and in every coordinate.
     """
@@ -66,7 +66,7 @@ def forget_visited(outcome: Outcome, leap: float = np.inf) -> Outcome:
         uncentred = kernel._replace(density=kernel.density.centred())
         points = kernel.density.positions(lockstep.evaluate(lockstep.PLACE, uncentred, points))
     chains = lockstep.chains_at(kernel, points, on_host(kernel.density.densities(points.T)))
-    own_steps = Adaptation(gain=0.5, pooled=0.0, leap=leap)
+    own_steps = Adaptation(gain=0.5, pooled=0.0)
     for index in range(GRACE):
         chains = lockstep.advance(streams.fork(streams.fixed(), index), kernel, chains, own_steps)[
             0

@@ -24,6 +24,7 @@ from support import (
 import jaxmc
 from jaxmc.adapt import warmup
 from jaxmc.model import curvature
+from jaxmc.samplers import refits
 
 
 @pytest.mark.parametrize(("name", "size"), [("hmc", 100), ("metropolis", 1_000), ("sample", 4_000)])
@@ -40,7 +41,7 @@ def test_other_data(name, size, shift, monkeypatch):
 
 
 def no_steps(stream, kernel, chains, num_steps, *args, warm_up=warmup.warm_up, **kwargs):
-    assert num_steps == 0
+    assert num_steps == 0 or len(chains.log_density) == refits.NUM_SCOUTS
     return warm_up(stream, kernel, chains, num_steps, *args, **kwargs)
 
 
