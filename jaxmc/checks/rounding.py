@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem
+from jaxmc.model import roundoff
 from jaxmc.model.density import Density
 from jaxmc.model.line import Line
 from jaxmc.model.precision import Reference
@@ -18,6 +19,8 @@ NUM_CHECKED = 128  # draws; false mass shows from about 2% on, for 2% of a small
 MOST_ERROR = 0.1  # which bounds the bias of any mean, in standard deviations
 # In nats. A smaller constant error is taken off the evidence, and a larger one may be a false mode.
 MOST_OFFSET = 1.0
+# A logarithm from which the value's fourth power, beside 1, takes all the digits of float64.
+FAR_OUT = 9.0
 
 
 def four_steps(points: Array, differences: Array, continuous: Array) -> Array:
@@ -70,6 +73,16 @@ def compare(
     return error, offset if reference.is_wider and error <= MOST_ERROR else 0
 
 
+def _estimated(density: Density, points: Array, counted: Flag) -> Array:
+    """The error counts as an offset, since noise is seen anyway. 1% of the draws may have more."""
+    if points.dtype == np.float64 and not np.any(np.abs(points) > FAR_OUT):
+        return np.zeros((), points.dtype)  # it would add a tenth to a first fit
+    errors = on_host(roundoff.errors(density, points))
+    if is_traced(errors):
+        return np.zeros((), points.dtype)
+    return np.asarray(np.quantile(errors * counted, 0.99) * MOST_ERROR / MOST_OFFSET, points.dtype)
+
+
 def check(
     report: Report,
     density: Density | Line,
@@ -87,13 +100,19 @@ def check(
     offset = None
     in_float64 = points.dtype == np.float64
     some = np.arange(NUM_CHECKED) * len(points) // NUM_CHECKED
-    for reference in () if is_traced(error, density) else references:
+    if not is_traced(error, density):
+        points = np.asarray(on_host(points))[some]
         kept = True if counted is None else counted[some]
-        if found := compare(density, reference, np.asarray(on_host(points))[some], kept):
-            difference, offset = np.array(found, float_type())
-            error = np.fmax(error, difference)
-            in_float64 |= reference.is_wider
-            break
+        was_widened = False
+        for reference in references:
+            if found := compare(density, reference, points, kept):
+                difference, offset = np.array(found, float_type())
+                error = np.fmax(error, difference)
+                was_widened = reference.is_wider
+                break
+        if not was_widened and isinstance(density, Density):
+            error = np.fmax(error, _estimated(density, points, kept))
+        in_float64 |= was_widened
     figures = {
         "rounding_error": error,
         "checked_in_float64": np.asarray(in_float64),

@@ -31,7 +31,7 @@ from support import (
 )
 
 import jaxmc
-from jaxmc.model import precision
+from jaxmc.model import precision, roundoff
 
 TIMES = np.append(limits.LIFETIMES, 40.0)
 RATE = stats.gamma(41, scale=1 / (1 + TIMES.sum()))
@@ -249,3 +249,37 @@ def test_a_model_that_cannot_run_in_float64_still_has_its_clamps_checked():
 
     result = whatever_comes(jaxmc.sample, key(), jaxmc.from_numpyro(pinned, TIMES))
     assert says(result, "Rounding in float32") and not result.diagnostics.checked_in_float64
+
+
+def collapsing(feature, doses, y):
+    """As s falls to 0 the factor is 0, but its huge terms round it up to a smooth plateau."""
+    s = numpyro.sample("s", dist.HalfNormal())
+    numpyro.factor("nothing", 200 * (1 - ((1 + s**-2) - s**-2)))
+    b = numpyro.sample("b", dist.Normal(0, 10))
+    numpyro.sample("y", dist.Normal(b * feature(doses), 0.1), obs=y)
+
+
+@pytest.mark.slow
+def test_a_smooth_false_mode_is_seen_where_nothing_wider_can_be_compared(precision):
+    # The random feature makes the model another one in float64.
+    y = 2 * np.asarray(FEATURES["random"](DOSES), float)
+    target = jaxmc.from_numpyro(collapsing, FEATURES["random"], DOSES, y)
+    result = whatever_comes(jaxmc.hmc, key(), target, 100, init={"s": 1e-10, "b": 2.0})
+    assert says(result, f"Rounding in {precision}")
+
+
+@pytest.mark.parametrize("name", ["cancellation", "in a scan"])
+def test_the_estimated_error_has_the_size_of_the_true_one(name):
+    def cancelled(x, big):
+        return (x + big) - big
+
+    def log_density(x, big):
+        if name == "cancellation":
+            return jnp.sum(cancelled(x, big))
+        return jax.lax.scan(lambda total, row: (total + cancelled(row, big), None), 0.0, x)[0]
+
+    points = np.random.default_rng(0).normal(size=(64, 1)).astype(np.float32)
+    for big in (1e3, 1e6):
+        target = jaxmc.from_log_density(log_density, np.zeros(1), np.float32(big))
+        true = np.std(cancelled(points, np.float32(big)) - points)
+        assert true / 10 < np.mean(roundoff.errors(target, points)) < 10 * true
