@@ -46,19 +46,19 @@ def _positive(pivots: Array) -> Array:
 class Cores(NamedTuple):
     """The dense ends of the factors."""
 
-    lower: Array  # (matrix, row, column)
+    upper: Array  # Lᵀ, of axes (matrix, row, column): in memory that is LAPACK's L, so no copy
 
     @property
     def log_determinant(self) -> Array:
-        return jnp.log(jnp.diagonal(self.lower, axis1=1, axis2=2)).sum(axis=1)
+        return jnp.log(jnp.diagonal(self.upper, axis1=1, axis2=2)).sum(axis=1)
 
     def solve(self, vectors: Array, transposed: bool) -> Array:
         options = {"left_side": True, "lower": True, "transpose_a": transposed}
-        found = jax.lax.linalg.triangular_solve(self.lower, jnp.moveaxis(vectors, -1, 0), **options)
-        return jnp.moveaxis(found, 0, -1)
+        lower, vectors = self.upper.swapaxes(1, 2), jnp.moveaxis(vectors, -1, 0)
+        return jnp.moveaxis(jax.lax.linalg.triangular_solve(lower, vectors, **options), 0, -1)
 
     def transposed_times(self, vectors: Array) -> Array:
-        return jnp.einsum("mji,jrm->irm", self.lower, vectors)
+        return jnp.einsum("mij,jrm->irm", self.upper, vectors)
 
 
 class BlendedCores(NamedTuple):
@@ -82,7 +82,7 @@ class BlendedCores(NamedTuple):
         return jnp.sum(weights * products.reshape(-1, *vectors.shape), axis=0)
 
     def transposed_times(self, vectors: Array) -> Array:
-        return Cores(jnp.einsum("tij,tm->mij", self.inverses, self.weights)).solve(vectors, True)
+        return Cores(jnp.einsum("tij,tm->mji", self.inverses, self.weights)).solve(vectors, True)
 
 
 class Factor(NamedTuple):
@@ -92,6 +92,7 @@ class Factor(NamedTuple):
     ratios: Array  # of each entry below the diagonal to that diagonal, and then a zero
     roots: Array  # the diagonal outside the core, then ones, and one more for padding
     cores: Cores | BlendedCores
+    log_scales: Array | None = None  # of each variable, by which its row of L is multiplied
 
     @classmethod
     def of(cls, plan: Elimination, matrices: Array) -> "Factor":
@@ -106,8 +107,8 @@ class Factor(NamedTuple):
 
         stored = added(matrices, diagonal, jitter).at[-1].set(0)
         stored = jnp.asarray(_in_turn(eliminate, stored, plan.updates))
-        square = stored[plan.num_entries : -1].T.reshape(-1, plan.core, plan.core)
-        core = jax.lax.linalg.cholesky(square, symmetrize_input=False)
+        square = stored[plan.num_entries : -1].reshape(plan.core, plan.core, -1).T
+        core = jax.lax.linalg.cholesky(square, symmetrize_input=False).swapaxes(1, 2)
         fallback = jnp.sqrt(_positive(rows_of(stored, diagonal))).T[..., None] * jnp.eye(plan.core)
         core = jnp.where(jnp.isnan(core[:, -1:, -1:]), fallback, core)
         roots = jnp.sqrt(_positive(stored[:outside]))
@@ -118,7 +119,13 @@ class Factor(NamedTuple):
     @property
     def log_determinant(self) -> Array:
         """Of L, and so half that of H."""
-        return jnp.log(self.roots).sum(axis=0) + self.cores.log_determinant
+        scaling = 0 if self.log_scales is None else self.log_scales.sum(axis=0)
+        return jnp.log(self.roots).sum(axis=0) + self.cores.log_determinant + scaling
+
+    def _scaled(self, vectors: Array, power: int) -> Array:
+        if self.log_scales is None:
+            return vectors
+        return vectors * jnp.exp(power * self.log_scales)[:, None]
 
     def _on_core(self, function: Callable[..., Array], vectors: Array, *options: bool) -> Array:
         where = slice(self.plan.size - self.plan.core, self.plan.size)
@@ -133,7 +140,8 @@ class Factor(NamedTuple):
         def step(found: Array, entry: Array, row: Array, column: Array) -> Array:
             return added(found, row, -self._products(entry, found, column))
 
-        found = _in_turn(step, _padded(rows_of(vectors, self.plan.order)), self.plan.below)
+        given = _padded(rows_of(self._scaled(vectors, -1), self.plan.order))
+        found = _in_turn(step, given, self.plan.below)
         return (self._on_core(self.cores.solve, found, False) / self.roots[:, None])[:-1]
 
     def backward(self, vectors: Array) -> Array:
@@ -143,11 +151,12 @@ class Factor(NamedTuple):
             return added(found, column, -self._products(entry, found, row))
 
         found = self._on_core(self.cores.solve, _padded(vectors) / self.roots[:, None], True)
-        return rows_of(_in_turn(step, found, self.plan.below, reverse=True), self.plan.places)
+        found = _in_turn(step, found, self.plan.below, reverse=True)
+        return self._scaled(rows_of(found, self.plan.places), -1)
 
     def transposed_times(self, vectors: Array) -> Array:
         """Lᵀ x, the inverse of `backward`."""
-        given = _padded(rows_of(vectors, self.plan.order))
+        given = _padded(rows_of(self._scaled(vectors, 1), self.plan.order))
 
         def step(found: Array, entry: Array, row: Array, column: Array) -> Array:
             return added(found, column, self._products(entry, given, row))

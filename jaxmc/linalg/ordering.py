@@ -22,7 +22,7 @@ BATCH_LIMITS = 16, 4_096  # updates that are applied together: few pad little, a
 
 class Elimination(Record):
     """A matrix is stored as a vector: the diagonal outside the core, the entries below it, the core
-    as a square, and one spare entry that padding reads and writes.
+    as a square by columns, and one spare entry that padding reads and writes.
 
     Both tables have axes (batch, operand, update). No update of a batch reads what another writes.
     """
@@ -65,7 +65,7 @@ class Storage(NamedTuple):
         outside = size - self.core
         row, column = np.maximum(first, second), np.minimum(first, second).astype(np.int64)
         below = outside + np.searchsorted(self.keys, column * size + row)
-        in_core = outside + len(self.keys) + (row - outside) * self.core + column - outside
+        in_core = outside + len(self.keys) + (column - outside) * self.core + row - outside
         found = np.where(column >= outside, in_core, np.where(row == column, row, below))
         return found.astype(np.int32)
 

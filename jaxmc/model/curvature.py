@@ -32,6 +32,7 @@ FEW_SHARED = 8  # up to here, products are quicker written out than by a library
 CANCELLED = 1e-3  # a walk's steps cancel only up to rounding, so less than this share is none
 MOST_STARTS = 8  # of walks, for each to be given a dense column
 BLOCK_NUMBERS = 2**24  # in the largest array of a block of draws
+CACHED_NUMBERS = 2**15
 
 
 def _is_shared(pattern: sparse.csr_array) -> np.ndarray:
@@ -133,7 +134,9 @@ class Curvature(Record):
         """Points in a block."""
         sizes = [each.size for piece in self.pieces for each in piece]
         rows = self.density.program.footprint * len(self.seeds)
-        return block_for(max(self.plan.length, rows, *sizes))
+        block = block_for(max(self.plan.length, rows, *sizes))
+        # Once the rows' products leave the cache, a wider block is slower for each point.
+        return min(block, 4) if on_cpu() and max(sizes) > CACHED_NUMBERS else block
 
     def derivatives(self, hyper: Array, x: Array) -> Derivatives:
         return _derivatives(self.density, self.field, hyper, x, self.seeds)

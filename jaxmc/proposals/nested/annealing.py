@@ -10,11 +10,12 @@ the first four frequencies, and so the errors of thousands of groups no longer a
 
 import math
 from collections.abc import Callable
-from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.runtime.arrays import count_up, namespace
+from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.pytrees import Array
 
 NUM_KICKS = 9  # two for each frequency, and one
@@ -32,26 +33,24 @@ def _turned(z: Array, momentum: Array, angle: float) -> tuple[Array, Array]:
 
 
 def energy(z: Array) -> Array:
-    """Of each row."""
-    return namespace(z).sum(z * z, axis=-1) / 2
+    """Of each column."""
+    return namespace(z).sum(z * z, axis=0) / 2
 
 
 def anneal(score: Callable[[Array], Array], noise: Array, spread: Array) -> tuple[Array, Array]:
     """The end of each trajectory, and what stands for its log density in the weight.
 
-    `noise` has axes (draw, position or momentum, coordinate). A term of r that does not wave
+    `noise` has axes (position or momentum, coordinate, draw). A term of r that does not wave
     changes the energy that a trajectory should start with, and `spread` scales the start for that.
     """
-    xp = namespace(noise, spread)
-    size = noise.shape[-1]
-    strengths = xp.asarray(STRENGTHS, noise.dtype)
 
-    def kick(index: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def kick(state: tuple[Array, Array], strength: Array) -> tuple[tuple[Array, Array], None]:
         z, momentum = state
-        force = xp.clip(score(z) + z, -LARGEST_FORCE, LARGEST_FORCE)
-        return _turned(z, momentum + strengths[index] * xp.where(xp.isnan(force), 0, force), ANGLE)
+        force = jnp.clip(score(z) + z, -LARGEST_FORCE, LARGEST_FORCE)
+        return _turned(z, momentum + strength * jnp.where(jnp.isnan(force), 0, force), ANGLE), None
 
-    start = spread * noise[:, 0], spread * noise[:, 1]
-    z, momentum = _turned(*count_up(NUM_KICKS, kick, start), -ANGLE / 2)
-    log_volume = size * (2 * xp.log(spread) + math.log(2 * math.pi) / 2)
-    return z, energy(momentum) - energy(noise).sum(axis=1) - log_volume
+    start = spread * noise[0], spread * noise[1]
+    end, _ = jax.lax.scan(kick, start, STRENGTHS.astype(noise.dtype))
+    z, momentum = _turned(*end, -ANGLE / 2)
+    log_volume = len(z) * (2 * jnp.log(spread) + math.log(2 * math.pi) / 2)
+    return z, energy(momentum) - energy(noise[0]) - energy(noise[1]) - log_volume

@@ -49,7 +49,8 @@ class Solved(NamedTuple):
 
 
 Source = Curvature | Interpolated
-Use = Callable[[Gaussian, Array, Array, Array], Array]  # of a mode, a deviation and what is `given`
+# Of the start of a step, the step whitened, the step plus the deviation, and what is `given`.
+Use = Callable[[Gaussian, Array, Array, Array, Array], Array]
 
 
 class _Iterate(NamedTuple):
@@ -89,16 +90,18 @@ def _with_tables(gaussian: Gaussian, source: Any) -> Gaussian:
     return gaussian._replace(factor=factor)
 
 
-@stage("use", tuned=True)
+@stage("use", "is_last", tuned=True)
 def _advance(
-    use: Use, old: _State, limits: tuple[Array, Array], local: Any, given: Array
+    use: Use, is_last: bool, old: _State, limits: tuple[Array, Array], local: Any, given: Array
 ) -> _State:
     """One step of Newton's method, which is shortened where the density has fallen."""
     value, gradient, gaussian = local
     tolerance, most_steps = limits
     white = gaussian.whiten(gradient[:, None])[:, 0]
-    step, deviation = jnp.unstack(gaussian.colour(jnp.stack([white, given], 1)), axis=1)
-    found = use(gaussian, old.trial + step, deviation, given)
+    wanted = [white + given] if is_last else [white + given, white]
+    coloured = jnp.unstack(gaussian.colour(jnp.stack(wanted, 1)), axis=1)
+    step = coloured[-1]
+    found = use(gaussian, old.trial, white, coloured[0], given)
     new = _Iterate(old.trial, value, step, jnp.sum(white**2, axis=0), gaussian.log_volume, found)
     rounding = 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
     rose = (old.turns == 0) | (value >= old.best.value - rounding) & jnp.isfinite(new.decrement)
@@ -118,19 +121,20 @@ def _newton(source: Source, task: Task, use: Use, given: Array) -> _Iterate:
     def turn(state: _State) -> _State:
         value, gradient, gaussian = _expand(source, hyper, state.trial)
         local = value, gradient, _with_tables(gaussian, source)
-        return _advance(use, state, task[1:], local, given)
+        # A table serves only where one step does, so the step is not needed by itself.
+        return _advance(use, isinstance(source, Interpolated), state, task[1:], local, given)
 
     blank = _Iterate(start, zeros - np.inf, start, zeros + np.inf, zeros, start)
     first = _State(np.zeros((), np.int32), blank, zeros + 1, start, task.most_steps < 1)
     return on_host(loop(lambda s: ~on_host(s.done).all(), turn, first, source, task, given).best)
 
 
-def _drawn(gaussian: Gaussian, mode: Array, deviation: Array, _: Array) -> Array:
-    return mode + deviation
+def _drawn(gaussian: Gaussian, start: Array, white: Array, move: Array, _: Array) -> Array:
+    return start + move
 
 
-def _standardised(gaussian: Gaussian, mode: Array, _: Array, x: Array) -> Array:
-    return gaussian.standardise((x - mode)[:, None])[:, 0]
+def _standardised(gaussian: Gaussian, start: Array, white: Array, _: Array, x: Array) -> Array:
+    return gaussian.standardise((x - start)[:, None])[:, 0] - white
 
 
 @stage()
@@ -168,19 +172,20 @@ def modes(source: Source, task: Task) -> Solved:
     return _in_blocks(_draws, source, (task, None), None)
 
 
+def _field_at(gaussian: Gaussian, mode: Array, z: Array) -> Array:
+    return mode + gaussian.colour(z[:, None])[:, 0]
+
+
 @stage(tuned=True)
-def _score(
-    source: Source, gaussian: Gaussian, hyper: Array, mode: Array, noise: Array
-) -> tuple[Array, Array]:
-    """With the field that the `noise` gives."""
+def _score(source: Source, gaussian: Gaussian, hyper: Array, mode: Array, z: Array) -> Array:
     gaussian = _with_tables(gaussian, source)
-    x = mode + gaussian.colour(noise.T[:, None])[:, 0]
-    return gaussian.whiten(_exact(source).derivatives(hyper, x).gradient[:, None])[:, 0].T, x
+    gradient = _exact(source).derivatives(hyper, _field_at(gaussian, mode, z)).gradient
+    return gaussian.whiten(gradient[:, None])[:, 0]
 
 
 def _scores(source: Source, rows: tuple[Array, Array]) -> Array:
     hyper, mode = _exact(source).field.split(rows[0].T)
-    return _score(source, _expand(source, hyper, mode)[2], hyper, mode, rows[1])[0]
+    return on_host(_score(source, _expand(source, hyper, mode)[2], hyper, mode, rows[1].T)).T
 
 
 def scores(source: Source, at_modes: Array, noise: Array) -> Array:
@@ -188,18 +193,23 @@ def scores(source: Source, at_modes: Array, noise: Array) -> Array:
     return _in_blocks(_scores, source, (at_modes, noise))
 
 
+@stage(tuned=True)
+def _trajectory(
+    source: Source, gaussian: Gaussian, hyper: Array, mode: Array, noise: Array, spread: Array
+) -> tuple[Array, Array]:
+    score = functools.partial(_score, source, gaussian, hyper, mode)
+    z, log_density = annealing.anneal(score, jnp.moveaxis(noise, 0, -1), spread)
+    return _field_at(_with_tables(gaussian, source), mode, z), log_density - gaussian.log_volume
+
+
 def _annealed(source: Source, spread: Array, rows: tuple[Task, Array]) -> Solved:
     task, noise = rows
     field = _exact(source).field
     solved = _draws(source, None, (task, None))
-    hyper, mode = jax.device_put(field.split(solved.points.T))
+    hyper, mode = field.split(solved.points.T)
     gaussian = _expand(source, hyper, mode)[2]
-    at = functools.partial(_score, source, gaussian, hyper, mode)
-    z, log_density = annealing.anneal(lambda z: on_host(at(z)[0]), noise, spread)
-    return solved._replace(
-        points=field.joined(hyper, on_host(at(z)[1])).T,
-        log_conditional=log_density - on_host(gaussian.log_volume),
-    )
+    x, log_density = on_host(_trajectory(source, gaussian, hyper, mode, noise, spread))
+    return solved._replace(points=field.joined(hyper, x).T, log_conditional=log_density)
 
 
 def annealed(source: Source, task: Task, spread: Array, noise: Array) -> Solved:
@@ -208,12 +218,12 @@ def annealed(source: Source, task: Task, spread: Array, noise: Array) -> Solved:
 
 
 def _factors(exact: Curvature, at_modes: Array) -> tuple[Array, ...]:
-    _, ratios, roots, cores = on_host(_expand(exact, *exact.field.split(at_modes.T))[2].factor)
-    return ratios.T, roots.T, cores[0]
+    factor = on_host(_expand(exact, *exact.field.split(at_modes.T))[2].factor)
+    return factor.ratios.T, factor.roots.T, factor.cores.upper
 
 
 def table(exact: Curvature, at_modes: Array) -> Table:
-    return Table.of(*map(np.array, _in_blocks(_factors, exact, at_modes)))
+    return Table.of(on_host(exact.plan), *map(np.array, _in_blocks(_factors, exact, at_modes)))
 
 
 def log_conditional(source: Source, task: Task, skew: Skew, points: Array) -> Array:

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 
 from jaxmc.linalg.cholesky import BlendedCores, Factor
 from jaxmc.linalg.gaussian import Gaussian
+from jaxmc.linalg.ordering import Elimination
 from jaxmc.model.curvature import Curvature, block_for
 from jaxmc.proposals.nested.marginal import Marginal
 from jaxmc.runtime.arrays import namespace
@@ -45,18 +46,34 @@ def weights(t: Array) -> Array:
 
 
 class Table(Record):
-    """The parts of the factor, with a row for each node."""
+    """The parts of the factor, with a row for each node.
+
+    The rows of L are scaled to unit length first. A non-centred effect's own scale then drops out,
+    and with it an error that the data would magnify where effects trade off against each other.
+    """
 
     ratios: Array
     log_roots: Array
     inverses: Array
+    log_scales: Array
 
     @classmethod
-    def of(cls, ratios: np.ndarray, roots: np.ndarray, cores: np.ndarray) -> "Table":
+    def of(
+        cls, plan: Elimination, ratios: np.ndarray, roots: np.ndarray, cores: np.ndarray
+    ) -> "Table":
+        """The arrays are overwritten."""
+        outside = plan.size - plan.core
+        entries, rows, columns = np.moveaxis(plan.below, 1, 0).reshape(3, -1)
         invert = lapack.get_lapack_funcs("trtri", (cores,))
-        for core in cores:
-            core[...] = invert(core.T, lower=False)[0].T
-        return jax.device_put(cls(ratios, np.log(roots), cores))
+        scales = np.ones_like(roots)
+        for ratio, root, core, scale in zip(ratios, roots, cores, scales, strict=True):
+            squares = np.bincount(rows, (ratio[entries] * root[columns]) ** 2, len(root))
+            squares = squares + np.concatenate([root[:outside] ** 2, np.sum(core**2, axis=0), [1]])
+            scale[...] = np.sqrt(squares)
+            ratio[entries] *= scale[columns] / scale[rows]
+            root[:outside] /= scale[:outside]
+            core[...] = invert((core / scale[outside:-1]).T, lower=True)[0]
+        return jax.device_put(cls(ratios, np.log(roots), cores, np.log(scales[:, plan.places])))
 
 
 class Interpolated(Record):
@@ -77,5 +94,6 @@ class Interpolated(Record):
         table = self.table
         shares = weights(self.marginal.standardised(hyper.T)).T
         parts = table.ratios.T @ shares, jnp.exp(table.log_roots.T @ shares)
-        factor = Factor(self.exact.plan, *parts, BlendedCores(table.inverses, shares))
+        cores = BlendedCores(table.inverses, shares)
+        factor = Factor(self.exact.plan, *parts, cores, table.log_scales.T @ shares)
         return found.value, found.gradient, Gaussian.of(factor, found.sums, found.differences)

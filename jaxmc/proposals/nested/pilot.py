@@ -21,7 +21,9 @@ LARGEST_TABLE = 2**26  # numbers
 NUM_COMPARED = 32
 MOST_ERROR = 0.5  # in a log weight
 GOOD = 0.6  # an efficiency of the field's weights at which a skew would not repay its compilation
-ANNEALING_COST = 3.0  # of a draw, over that of a plain one
+# Of an annealed draw over a plain one, which has a Hessian to pay for unless there is a table.
+ANNEALING_COST = 3.0
+TABLED_ANNEALING_COST = 6.0
 
 
 def _log_weights(proposal: NestedLaplace, solved: Solved) -> Array:
@@ -68,7 +70,7 @@ class _Pilot(NamedTuple):
         errors = xp.nan_to_num(exact - solved.log_marginal, nan=-np.inf)
         middle = xp.median(errors)
         efficiency = xp.nan_to_num(1 / xp.sum(softmax(exact - own) ** 2) / PILOT)
-        energies = annealing.energy(noise.reshape(PILOT, -1)) / (noise[0].size / 2) ** 0.5
+        energies = annealing.energy(noise.reshape(PILOT, -1).T) / (noise[0].size / 2) ** 0.5
         offsets = xp.column_stack([proposal.marginal.standardised(hyper), energies])
         return cls(offsets, hyper, weights, (errors - middle).clip(-20, 20), efficiency)
 
@@ -120,7 +122,8 @@ def refined(stream: Stream, plain: NestedLaplace) -> NestedLaplace:
     parts = [(each.marginal, each.skew, each.efficiency) for each in (skewed, plain)]
     marginal, skew, efficiency = select(skewed.efficiency > plain.efficiency, *parts)
     best = plain._replace(marginal=marginal, skew=skew, efficiency=efficiency)
-    if xp is not np or ANNEALING_COST * efficiency > at_best:
+    cost = ANNEALING_COST if plain.table is None else TABLED_ANNEALING_COST
+    if xp is not np or cost * efficiency > at_best:
         return best
     annealed = _annealed(stream, plain._replace(skew=skew))
-    return annealed if annealed.efficiency > ANNEALING_COST * efficiency else best
+    return annealed if annealed.efficiency > cost * efficiency else best

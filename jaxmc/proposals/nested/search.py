@@ -43,13 +43,30 @@ def _some(climbers: Climbers, index: Any) -> Climbers:
 
 def tolerance(curvature: Curvature) -> float:
     """One step reaches a Gaussian's mode, but a long one loses digits."""
-    return 30.0 if curvature.is_gaussian else 1e-3
+    return (
+        0.01 * np.finfo(curvature.density.program.dtype).eps ** -0.5
+        if curvature.is_gaussian
+        else 1e-3
+    )
 
 
 def resolution(values: Array) -> Array:
     """The least difference of log densities that stands well clear of their rounding."""
     xp = namespace(values)
     return xp.maximum(1, 300 * np.finfo(values.dtype).eps * xp.abs(xp.nan_to_num(values, neginf=0)))
+
+
+def _start(curvature: Curvature, hyper: Array, x: Array) -> Array:
+    """The field `x` or the origin, whichever is more probable.
+
+    At a much larger scale, the old effects would saturate a link, where Newton's method crawls.
+    """
+    xp = namespace(hyper, x)
+    given, origin = (curvature.field.joined(hyper, each).T for each in (x, 0 * x))
+    if curvature.is_gaussian:
+        return given
+    values = curvature.density.densities(xp.concatenate([given, origin])).reshape(2, -1)
+    return select(values[1] > xp.nan_to_num(values[0], nan=-np.inf), origin, given)
 
 
 def beside(
@@ -62,10 +79,10 @@ def beside(
     xp = namespace(points, offsets)
     count, each, size = offsets.shape
     hyper, x = curvature.field.split(xp.repeat(points, each, axis=0).T)
-    moved = curvature.field.joined(hyper + offsets.reshape(count * each, size).T.astype(x.dtype), x)
+    hyper = hyper + offsets.reshape(count * each, size).T.astype(x.dtype)
     steps = xp.repeat(MOST_STEPS * xp.broadcast_to(wanted, count), each)
     tolerances = tolerance(curvature) + xp.broadcast_to(slack, (count, each)).ravel()
-    solved = conditional.modes(curvature, Task.of(moved.T, tolerances, steps))
+    solved = conditional.modes(curvature, Task.of(_start(curvature, hyper, x), tolerances, steps))
     return Solved(*(part.reshape(count, each, *part.shape[1:]) for part in solved))
 
 
@@ -124,6 +141,7 @@ def climb(curvature: Curvature, starts: Array, frame: Array | None = None) -> Cl
     With a `frame`, the first start is an earlier fit's mode, and has that fit's scales.
     """
     size = curvature.field.num_hyperparameters
+    starts = _start(curvature, *curvature.field.split(starts.T))
     first = conditional.modes(curvature, Task.of(starts, tolerance(curvature), MOST_STEPS))
     xp = namespace(first)
     ones = xp.ones_like(first.log_marginal)
@@ -146,7 +164,7 @@ def climb(curvature: Curvature, starts: Array, frame: Array | None = None) -> Cl
         return climbed(state)
     # The best starts go first. Another follows only if a valley parts it from where they end.
     state = _some(state, np.argsort(-state.values))
-    count = LEADERS if frame is None else 1
+    count = LEADERS if frame is None and LEADERS * len(stencil(size)) <= 2 * curvature.width else 1
     leaders, others = (_some(state, each) for each in (slice(count), slice(count, None)))
     leaders = climbed(leaders)
     best = leaders.points[np.argmax(leaders.values)]
