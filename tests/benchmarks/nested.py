@@ -2,8 +2,11 @@
 
 import functools
 import resource
+import shutil
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +91,22 @@ def fit(kind, size):
     return seconds * WANTED / float(result.check().ess), result
 
 
+def glmmtmb(data):
+    """Seconds for the Laplace approximation's maximum and standard errors, which are no draws."""
+    with tempfile.NamedTemporaryFile(suffix=".txt") as table:
+        np.savetxt(table.name, np.column_stack(data), header="y first second", comments="")
+        command = ["Rscript", Path(__file__).with_name("grouped.R"), table.name]
+        return float(subprocess.check_output(command))
+
+
+def has_glmmtmb():
+    check = ["Rscript", "-e", "library(glmmTMB)"]
+    return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
+
+
 def fields(sizes=(400, 4_000)):
+    if not (with_r := has_glmmtmb()):
+        print("glmmTMB is left out: it needs Rscript on the PATH, as from conda-forge's r-glmmtmb.")
     for size in sizes:
         for kind in ("nested", "crossed", "spatial", "series"):
             model, twin, data = problem(kind, size)
@@ -96,6 +114,8 @@ def fields(sizes=(400, 4_000)):
             label = f"{kind}, {size:,} [{result.method}]"
             report(label, ours, at_equal_ess(nuts(model, data, "parallel")), "NUTS")
             report(label, ours, at_equal_ess(nutpie(twin, data)), "nutpie")
+            if with_r and kind in ("nested", "crossed"):
+                report(label, ours, glmmtmb(data), "glmmTMB, which approximates")
 
 
 def field_scaling():
