@@ -80,7 +80,7 @@ def has_gradient(function: Callable[..., Any], *shapes: PyTree) -> bool:
     return True
 
 
-def _is_from_a_library(node: Node) -> bool:
+def is_from_a_library(node: Node) -> bool:
     """Whether JAX or NumPyro wrote both a function and its derivative, which then go together."""
     function = node.params["call_jaxpr"]
     parts = (
@@ -122,6 +122,6 @@ def program_key(graphs: Sequence[Graph], data: Data) -> Hashable:
     return (
         tuple(graph.key for graph in graphs),
         tuple((leaf.shape, leaf.dtype) for leaf in data),
-        tuple(_derivative_key(*pair) for pair in custom if not _is_from_a_library(pair[1])),
+        tuple(_derivative_key(*pair) for pair in custom if not is_from_a_library(pair[1])),
         encloses_data and tuple(map(digest, data)),
     )

@@ -18,6 +18,7 @@ from jaxmc.frontend.sites import Layout, Values
 from jaxmc.graph import batching
 from jaxmc.graph.graph import Data, Graph
 from jaxmc.graph.hoisting import Invariants
+from jaxmc.graph.rerolling import rerolled
 from jaxmc.model.program import Program
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import Plan, map_blocks, map_rows
@@ -112,6 +113,9 @@ class Density(Record):
         """What is `wanted` of a function's outputs, for each column of the `parts`."""
         whole, outputs = self.graph(function, [len(part) for part in parts], *shared)
         values, structure = jax.tree.flatten(wanted(outputs))
+        if self.program.batches_itself:
+            numbers = dict(zip(whole.outputs, rerolled(whole).outputs, strict=True))
+            whole, values = rerolled(whole), [numbers[value] for value in values]
         graph = whole.pruned(values)
         inputs = [*parts, *jax.tree.leaves((shared, self.centring)), *self.data]
         if self.invariants:
@@ -226,8 +230,8 @@ def _block_of_densities(density: Density, points: Array) -> Array:
 def _invariants(program: Program, centred: bool) -> Invariants:
     density = Density(program.shapes, None, program, program.plan)
     density = density.centred() if centred else density
-    graph, outputs = density.graph(program.coordinates.evaluate, [program.layout.size])
-    return Invariants(graph.pruned([outputs.log_density]), len(program.shapes))
+    graph = rerolled(density.graph(program.coordinates.evaluate, [program.layout.size])[0])
+    return Invariants(graph.pruned(graph.outputs[:1]), len(program.shapes))  # of the log density
 
 
 @stage("graph")

@@ -17,6 +17,7 @@ from jaxmc.frontend.discovery import discover
 from jaxmc.frontend.recording import Recordings, Source, record
 from jaxmc.graph import closures
 from jaxmc.graph.graph import Data, Graph
+from jaxmc.graph.rerolling import rerolled
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import default_plan
 from jaxmc.runtime.cache import cached
@@ -114,6 +115,7 @@ class Program:
 
         def call(*inputs: Any) -> Any:
             graph, outputs = self.graph(function, *shapes, final=False)
+            graph = rerolled(graph) if self.batches_itself else graph
             pairs = zip(jax.tree.leaves(inputs), graph.inputs, strict=True)
             cast = [jnp.asarray(leaf).astype(graph.types[value].dtype) for leaf, value in pairs]
             return jax.tree.unflatten(jax.tree.structure(outputs), graph((), cast))

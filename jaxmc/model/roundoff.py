@@ -64,8 +64,8 @@ def _error_at(density: Density, point: Array) -> Array:
             if id(node) not in chosen:
                 return None
             (value,) = apply(node, operands)
-            errors = rng.uniform(-0.5, 0.5, min(value.size, PERIOD)) * jnp.finfo(value.dtype).eps
-            errors = unit.astype(value.dtype) * errors.astype(value.dtype)
+            shares = rng.uniform(-0.5, 0.5, min(value.size, PERIOD)) * jnp.finfo(value.dtype).eps
+            errors = unit.astype(value.dtype) * shares.astype(value.dtype)
             return [_rounded(value, jnp.resize(errors, value.shape))]
 
         return graph((), inputs, rounded)[0]

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
@@ -13,20 +14,29 @@ T = TypeVar("T")
 SIZE = 384
 
 _recent: OrderedDict[Hashable, Any] = OrderedDict()
+_making: "weakref.WeakValueDictionary[Hashable, threading.RLock]" = weakref.WeakValueDictionary()
 _lock = threading.Lock()
 
 
 def cached(key: Hashable, make: Callable[[], T]) -> T:
-    """The value for `key`, which stays for as long as it is in recent use."""
+    """The value for `key`, which stays for as long as it is in recent use.
+
+    A thread that needs what another is making waits for that, and for nothing else.
+    """
     with _lock:
         if key in _recent:
             _recent.move_to_end(key)
             return _recent[key]
-    value = make()  # outside the lock, since it may wait for another thread that is tracing
-    with _lock:
-        value = _recent.setdefault(key, value)
-        if len(_recent) > SIZE:
-            _recent.popitem(last=False)
+        own = _making.setdefault(key, threading.RLock())
+    with own:
+        with _lock:
+            if key in _recent:
+                return _recent[key]
+        value = make()
+        with _lock:
+            _recent[key] = value
+            if len(_recent) > SIZE:
+                _recent.popitem(last=False)
     return value
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.linalg.cholesky import BlendedCores
+from jaxmc.linalg.cholesky import BlendedCores, Cores
 from jaxmc.linalg.gaussian import Gaussian
 from jaxmc.model.curvature import Curvature
 from jaxmc.proposals.nested import annealing
@@ -219,6 +219,7 @@ def annealed(source: Source, task: Task, spread: Array, noise: Array) -> Solved:
 
 def _factors(exact: Curvature, at_modes: Array) -> tuple[Array, ...]:
     factor = on_host(_expand(exact, *exact.field.split(at_modes.T))[2].factor)
+    assert isinstance(factor.cores, Cores)
     return factor.ratios.T, factor.roots.T, factor.cores.upper
 
 

@@ -63,7 +63,7 @@ class Table(Record):
     ) -> "Table":
         """The arrays are overwritten."""
         outside = plan.size - plan.core
-        entries, rows, columns = np.moveaxis(plan.below, 1, 0).reshape(3, -1)
+        entries, rows, columns = np.asarray(plan.below).swapaxes(0, 1).reshape(3, -1)
         invert = lapack.get_lapack_funcs("trtri", (cores,))
         scales = np.ones_like(roots)
         for ratio, root, core, scale in zip(ratios, roots, cores, scales, strict=True):
