@@ -1,19 +1,16 @@
 """Whole fits, against NumPyro's NUTS at an equal effective sample size."""
 
-import os
-import resource
-import subprocess
-import sys
-import time
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import shared
-from numpyro.diagnostics import effective_sample_size
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS
-from shared import report, timed
+from shared import clocked, cost_of, in_new_process, report, row, sized, some, timed
 
 WARMUP = 500
 
@@ -35,68 +32,52 @@ def nuts_chain(model, length, dense=True):
     return run
 
 
-def compare(label, wanted, model, *data, dense=True):
-    """NUTS pays for warm-up once, and is credited with perfect scaling over the cores."""
+def compiled_fit(sampler, model, data, count):
+    """The seconds for an effective draw, tuning included, and a result. It is the median key's."""
     import jaxmc
 
-    ours, result = timed(
-        lambda: jaxmc.sample(jax.random.key(0), jaxmc.from_numpyro(model, *data), wanted),
-        repeats=3 if jax.tree.leaves(data)[0].size < 5_000 or wanted > 4_000 else 1,
-    )
-    seconds, draws = timed(
-        jax.jit(nuts_chain(model, 2_000, dense)), jax.random.key(0), *data, repeats=1
-    )
-    steps = (
-        WARMUP
-        + 2_000
-        * wanted
-        / min(
-            *(
-                shared.least_ess(part[None])
-                for part in np.array_split(np.asarray(draws), -(-draws.shape[1] // 500), 1)
-            ),
-            2_000,
-        )
-        / os.cpu_count()
-    )
-    note = f" [{result.method}{'' if result.reliable else ', UNRELIABLE'}]"
-    report(
-        label + note, ours * wanted / float(result.ess), seconds * steps / (WARMUP + 2_000), "NUTS"
-    )
+    def fit(seed):
+        target = jaxmc.from_numpyro(model, *data)
+        seconds, result = clocked(getattr(jaxmc, sampler), jax.random.key(seed), target, count)
+        return seconds / float(result.ess), result
+
+    fit(0)
+    fits = [fit(1)]
+    if fits[0][0] * fits[0][1].ess < sized(3, 0):
+        fits += [fit(2), fit(3)]
+    return sorted(fits, key=lambda each: each[0])[len(fits) // 2]
 
 
-def warm():
-    for label, problem in shared.problems().items():
-        compare(label, 50_000, *problem)
+def warm(wanted=50_000):
+    for label, (model, *data) in some(shared.problems().items()):
+        each, result = compiled_fit("sample", model, data, sized(wanted, 4_000))
+        theirs = cost_of(NUTS(model, dense_mass=True), data).compiled(wanted)
+        report(f"{label} ({shared.method_of(result)})", each * wanted, theirs, "dense NUTS")
 
 
-def dimension():
+def dimension(wanted=4_000):
     warnings.simplefilter("ignore")
-    for size in (10, 50, 150):
-        compare(
-            f"logistic, {size} coefficients",
-            4_000,
-            shared.logistic,
-            *shared.logistic_data(1_000, size),
-            dense=False,
-        )
-    for size in (8, 18, 28, 98, 998, 9_998):
-        compare(
-            f"hierarchy, {size + 2} coordinates",
-            4_000,
-            shared.hierarchy,
-            *shared.hierarchy_data(size),
-            dense=False,
-        )
-    print(f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB, with NUTS")
+    cases = [
+        ("Non-centred hierarchy", size, shared.hierarchy, shared.hierarchy_data(size - 2))
+        for size in (10, 20, 30, 100, 1_000, 10_000)
+    ] + [
+        ("Logistic regression", size, shared.logistic, shared.logistic_data(1_000, size))
+        for size in (10, 50, 150)
+    ]
+    for label, size, model, data in some(cases):
+        theirs = cost_of(NUTS(model), data).compiled(wanted)
+        cells = {"Model": label, "Parameters": size, "NUTS, seconds": theirs}
+        each, result = compiled_fit("sample", model, data, wanted)
+        cells |= {"Method": shared.method_of(result), "`sample`": theirs / (each * wanted)}
+        each, result = compiled_fit("hmc", model, data, 100)
+        row(cells | {"`hmc`": theirs / (each * wanted) if result.reliable else "unreliable"})
 
 
 def batch():
     import jaxmc
 
-    x, y = map(
-        jnp.stack, zip(*(shared.regression_data(50, 3, seed) for seed in range(1_000)), strict=True)
-    )
+    sets = [shared.regression_data(50, 3, seed) for seed in range(sized(1_000, 2))]
+    x, y = map(jnp.stack, zip(*sets, strict=True))
     keys = jax.random.split(jax.random.key(0), len(x))
     fit = jax.jit(
         jax.vmap(
@@ -107,21 +88,19 @@ def batch():
     theirs, draws = timed(
         jax.jit(jax.vmap(nuts_chain(shared.regression, 1_000, dense=False))), keys, x, y, repeats=1
     )
-    their_ess = np.median(
-        [min(effective_sample_size(chain[None]).min(), 1_000) for chain in np.asarray(draws)]
-    )
+    their_ess = np.median([min(shared.least_ess(each[None]), 1_000) for each in np.asarray(draws)])
     steps = WARMUP + 1_000 * np.median(results.ess) / their_ess
     report(
-        f"1,000 regressions, {int(results.reliable.sum())} reliable",
+        f"{len(x):,} regressions, {int(results.reliable.sum())} reliable",
         ours,
         theirs * steps / (WARMUP + 1_000),
         "NUTS",
     )
 
 
-def first_fit(label, method):
-    model, *data = shared.problems()[label]
-    if method == "nuts":
+def script(model, data, method):
+    """What a user's script does: one fit of 4,000 draws, and its conversion for ArviZ."""
+    if method == "NUTS":
         import arviz
 
         mcmc = MCMC(NUTS(model), num_warmup=1_000, num_samples=4_000, progress_bar=False)
@@ -133,19 +112,55 @@ def first_fit(label, method):
         jaxmc.sample(jax.random.key(0), jaxmc.from_numpyro(model, *data)).check().to_arviz()
 
 
+def simulated_script(label, method):
+    model, *data = shared.problems()[label]
+    script(model, data, method)
+
+
 def cold():
-    def seconds(*arguments):
-        start = time.perf_counter()
-        subprocess.run(
-            [sys.executable, __file__, *arguments],
-            check=True,
-            env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
-        )
-        return time.perf_counter() - start
-
-    for label in shared.problems():
-        report(f"new process: {label}", seconds(label, "jaxmc"), seconds(label, "nuts"), "NUTS")
+    for label in some(shared.problems()):
+        ours, theirs = (in_new_process(simulated_script, label, by)[0] for by in ("jaxmc", "NUTS"))
+        report(label, ours, theirs, "NUTS")
 
 
-if __name__ == "__main__":
-    first_fit(*sys.argv[1:])
+def many_sites(y):
+    mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfNormal(2))
+    for n, value in enumerate(y):
+        effect = numpyro.sample(f"effect{n}", dist.Normal(mu, tau))
+        numpyro.sample(f"y{n}", dist.Normal(effect, 0.5), obs=value)
+
+
+def local_level(y):
+    tau, sigma = (numpyro.sample(name, dist.HalfNormal()) for name in ("tau", "sigma"))
+
+    def step(level, value):
+        level = numpyro.sample("level", dist.Normal(level, tau))
+        numpyro.sample("y", dist.Normal(level, sigma), obs=value)
+        return level, None
+
+    scan(step, 0.0, y)
+
+
+def long_fit(name, size, ess=None):
+    """The seconds of a first fit and its ESS; or NUTS's seconds for that `ess`."""
+    rng = np.random.default_rng(0)
+    if name == "sites":
+        model, y = many_sites, rng.normal(1, 1.5, size)
+    else:
+        model, y = local_level, jnp.asarray(rng.normal(np.cumsum(rng.normal(0, 0.5, size))))
+    if ess is not None:
+        cost = cost_of(NUTS(model), (y,))
+        return cost.compiling + cost.warming + cost.effective_draw * ess
+    import jaxmc
+
+    seconds, result = clocked(lambda: jaxmc.sample(jax.random.key(0), jaxmc.from_numpyro(model, y)))
+    return seconds, float(result.check().ess)
+
+
+def long_models():
+    """Compilation is included, and NUTS has one chain."""
+    cases = ("steps", sized(5_000, 20), "of a `scan`"), ("sites", 200, "made in a Python loop")
+    for name, size, words in some(cases):
+        _, (ours, ess) = in_new_process(long_fit, name, size)
+        _, theirs = in_new_process(long_fit, name, size, ess)
+        report(f"{size:,} {name} {words}", ours, theirs, "NUTS")

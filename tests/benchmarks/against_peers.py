@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import shared
 from numpyro.distributions import constraints
-from shared import report, timed
+from shared import report, sized, some, timed
 
 import jaxmc
 
@@ -17,7 +17,8 @@ KEY = jax.random.key(0)
 
 
 def proposals():
-    target, size = jaxmc.from_numpyro(shared.regression, *shared.regression_data(1_000, 5)), 2**20
+    target = jaxmc.from_numpyro(shared.regression, *shared.regression_data(1_000, 5))
+    size = sized(2**20, 2**12)
     fitted = jaxmc.proposals.fit(KEY, target)
     positions = fitted.sample(KEY, target, size)
     bare = jax.jit(lambda target, blocks: jax.lax.map(jax.vmap(target.log_density), blocks))
@@ -29,14 +30,17 @@ def proposals():
                 lambda leaf, block=block: leaf.reshape(-1, block, *leaf.shape[1:]), positions
             ),
         )[0]
-        for block in (64, 256, 1_024, 4_096)
+        for block in some((64, 256, 1_024, 4_096))
     )
     report(
-        "importance, 2^20 proposals", timed(jaxmc.importance, KEY, target, size)[0], best, "vmap"
+        f"`importance`, {size:,} proposals",
+        timed(jaxmc.importance, KEY, target, size)[0],
+        best,
+        "vmap",
     )
     seconds, result = timed(jaxmc.rejection, KEY, target, size)
     report(
-        "rejection, per 2^20 proposals",
+        "`rejection`, for as many",
         seconds * size / int(result.diagnostics.num_proposals),
         best,
         "vmap",
@@ -54,7 +58,7 @@ def metropolis():
     warnings.simplefilter("ignore")
     target = jaxmc.from_log_density(log_density, jnp.zeros(10))
     kernel = blackjax.normal_random_walk(log_density, jnp.full(10, 0.75))
-    for chains, steps in ((4, 200_000), (1_024, 2_048)):
+    for chains, steps in sized(((4, 200_000), (1_024, 2_048)), [(4, 1_000)]):
 
         def peer(key, chains=chains, steps=steps):
             def step(states, key):
@@ -91,13 +95,13 @@ def weights():
     import arviz
     from blackjax.smc.resampling import systematic
 
-    size = 2**20
+    size = sized(2**20, 2**12)
     log_weights = jax.random.normal(KEY, (size,))
     theirs, _ = timed(
         jax.jit(lambda key, values: systematic(key, jax.nn.softmax(values), size)), KEY, log_weights
     )
     report(
-        "systematic resampling, 2^20",
+        f"systematic resampling of {size:,} weights",
         timed(jaxmc.weights.resample, KEY, log_weights, size)[0],
         theirs,
         "BlackJAX",
@@ -109,7 +113,7 @@ def weights():
 
         psis = array_stats.psislw
     report(
-        "PSIS, 2^20",
+        "PSIS of as many",
         timed(jaxmc.weights.psis, log_weights)[0],
         timed(psis, np.array(log_weights))[0],
         "ArviZ",
@@ -142,16 +146,17 @@ def adaptive():
         )
         return jaxmc.adaptive_rejection(key, gamma, size)
 
+    size, count = sized((10**6, 10_000), (100, 10))
     report(
-        "adaptive rejection, 10^6 draws",
-        timed(ours, KEY, 3.0, 10**6)[0],
-        timed(peer, 3.0, 10**6)[0],
+        f"{size:,} draws from one density",
+        timed(ours, KEY, 3.0, size)[0],
+        timed(peer, 3.0, size)[0],
         "SciPy",
     )
-    shapes, keys = np.linspace(2, 50, 10_000), jax.random.split(KEY, 10_000)
+    shapes, keys = np.linspace(2, 50, count), jax.random.split(KEY, count)
     each, _ = timed(jax.jit(jax.vmap(lambda key, shape: ours(key, shape, 1))), keys, shapes)
     report(
-        "one draw from each of 10,000",
+        f"one draw from each of {count:,}",
         each,
         timed(lambda: [peer(shape, 1) for shape in shapes], repeats=1)[0],
         "SciPy",
@@ -163,7 +168,7 @@ def targets():
     from numpyro.infer.util import log_density
 
     position = {"beta": jnp.zeros(5), "sigma": jnp.ones(())}
-    for rows in (1_000, 1_000_000):
+    for rows in some((1_000, 1_000_000)):
         data = [np.asarray(each, float) for each in shared.regression_data(rows, 5)]
 
         def trace(data=data):

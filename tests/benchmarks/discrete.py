@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax.tree_util import Partial
 from numpyro.infer import HMC, NUTS, DiscreteHMCGibbs, MixedHMC, init_to_value
-from shared import clocked, least_ess, report, timed
+from shared import clocked, cost_of, installed, report, row, sized, some, timed
 
 import jaxmc
 from jaxmc.kernels import gibbs
@@ -15,7 +15,6 @@ from jaxmc.model.density import Density
 from jaxmc.runtime import streams
 
 WANTED, WARMUP = 2_000, 150
-PEER_SECONDS = 15  # of drawing, from which a peer's rate of effective draws is estimated
 MIXED_STEP, MIXED_LENGTH = 0.02, 0.2  # these posteriors have standard deviations near 0.1
 
 
@@ -43,24 +42,6 @@ def abundance(y, most=None):
             numpyro.sample("y", dist.Binomial(total, p), obs=y)
 
 
-def peer_seconds(kernel, args, sites, latents=None):
-    """Warm-up is paid once, and the rest is credited with perfect scaling over two cores."""
-
-    def step(state, _):
-        state = kernel.sample(state, args, {})
-        return state, jnp.concatenate([state.z[site].ravel() for site in sites])
-
-    start = kernel.init(jax.random.key(0), WARMUP, latents, args, {})
-    advance = jax.jit(lambda state: jax.lax.scan(step, state, length=WARMUP)).lower(start).compile()
-    warmup, (state, _) = clocked(advance, start)
-    blocks, seconds = [], 0
-    while seconds < PEER_SECONDS:
-        elapsed, (state, block) = clocked(advance, state)
-        blocks, seconds = [*blocks, block], seconds + elapsed
-    draws = np.concatenate(blocks)
-    return warmup + seconds * WANTED / min(least_ess(draws[None]), len(draws)) / 2
-
-
 def compare(label, model, data, peer_args, sites, discrete_start):
     """The peers start at one of jaxmc's draws."""
     target = jaxmc.from_numpyro(model, data)
@@ -83,16 +64,17 @@ def compare(label, model, data, peer_args, sites, discrete_start):
         "MixedHMC": MixedHMC(leapfrog, modified=True),
     }
     args = (jnp.asarray(data), *peer_args)
-    for name, kernel in kernels.items():
-        report(label, ours, peer_seconds(kernel, args, sites, discrete_start(draw)), name)
-    if model is mixture:
-        kernel = NUTS(model, init_strategy=start)
-        report(label, ours, peer_seconds(kernel, (*args, True), sites), "enumerated NUTS")
+    for name, kernel in some(kernels.items()):
+        cost = cost_of(kernel, args, sites, discrete_start(draw), WARMUP)
+        report(label, ours, cost.compiled(WANTED), name)
+    if model is mixture and installed("funsor"):
+        cost = cost_of(NUTS(model, init_strategy=start), (*args, True), sites, warmup=WARMUP)
+        report(label, ours, cost.compiled(WANTED), "enumerated NUTS")
 
 
 def discrete():
     rng = np.random.default_rng(0)
-    values = rng.normal(np.array([-3.0, 0, 3.5])[rng.choice(3, 500)])
+    values = rng.normal(np.array([-3.0, 0, 3.5])[rng.choice(3, sized(500, 100))])
     counts = rng.binomial(rng.poisson(5, 100), 0.7, (3, 100))
 
     def assignments(draw):
@@ -101,13 +83,17 @@ def discrete():
     def unseen(draw):
         return {"total": draw["total"] - counts.max(axis=0)}
 
-    compare("mixture, 500 assignments", mixture, values, (), ("means", "shares"), assignments)
-    compare("100 abundances", abundance, counts, (15,), ("rate", "p"), unseen)
+    cases = [
+        (f"{len(values)} assignments", mixture, values, (), ("means", "shares"), assignments),
+        ("100 abundances", abundance, counts, (15,), ("rate", "p"), unseen),
+    ]
+    for case in some(cases):
+        compare(*case)
 
 
 def sweeps():
     """One sweep of 20 chains over a plate of assignments."""
-    for size in (1_000, 10_000, 100_000):
+    for size in some((1_000, 10_000, 100_000)):
         density = jaxmc.from_numpyro(mixture, np.random.default_rng(0).normal(size=size))
         planning, blocks = clocked(gibbs.blocks_for, density)
 
@@ -117,7 +103,5 @@ def sweeps():
             return gibbs.sweep(streams.fixed(), terms, blocks, jnp.zeros_like(single), single)
 
         seconds, _ = timed(sweep, density, blocks, jnp.zeros((5, 20)), jnp.zeros((size, 20)))
-        print(
-            f"{size:7,} elements: {1e9 * seconds / size / 20:5.1f} ns each a chain; analysis "
-            f"{planning:.2f} s"
-        )
+        each = 1e9 * seconds / size / 20
+        row({"Assignments": size, "Analysis, s": planning, "An element of a chain, ns": each})

@@ -1,6 +1,5 @@
 """Hierarchical models, in seconds for 4,000 effective draws, against every peer that runs them."""
 
-import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,11 +10,11 @@ import numpyro
 import numpyro.distributions as dist
 from against_nuts import WARMUP, nuts_chain
 from numpyro.infer.util import initialize_model
-from shared import clocked, least_ess, report
+from shared import CORES, clocked, installed, least_ess, report, row, sized, some
 
 import jaxmc
 
-WANTED, CORES = 4_000, os.cpu_count()
+WANTED = sized(4_000, 400)
 
 
 def intercepts(group, x, y):
@@ -129,15 +128,17 @@ def nutpie(build, data):
 
 def hierarchies():
     """The peers are asked for twice as many draws, so that warm-up weighs no more on them."""
-    for label, (model, build, data) in problems().items():
+    for label, (model, build, data) in some(problems().items()):
         target = jaxmc.from_numpyro(model, *data)
         jaxmc.sample(jax.random.key(0), target, 2 * WANTED)
         seconds, result = clocked(jaxmc.sample, jax.random.key(1), target, 2 * WANTED)
         ours = seconds * WANTED / float(result.check().ess)
-        for method in ("one chain", "parallel", "vectorized"):
+        for method in some(("parallel", "one chain", "vectorized")):
             report(label, ours, at_equal_ess(nuts(model, data, method)), f"NUTS, {method}")
-        report(label, ours, at_equal_ess(chees(model, data)), "ChEES")
-        report(label, ours, at_equal_ess(nutpie(build, data)), "nutpie")
+        if installed("blackjax"):
+            report(label, ours, at_equal_ess(chees(model, data)), "ChEES")
+        if installed("nutpie", "pymc"):
+            report(label, ours, at_equal_ess(nutpie(build, data)), "nutpie")
 
 
 def horseshoe(x, y):
@@ -159,7 +160,7 @@ def awkward():
     """One default run of each, whatever it achieves, and how far apart their predictions are."""
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(0)
-    x, line = rng.normal(size=(100, 100)), np.linspace(-1, 1, 100)
+    x, line = rng.normal(size=(100, sized(100, 3))), np.linspace(-1, 1, 100)
     curve = line + 0.5 * (0.5 + line) ** 2 * np.sin(4 * line) + rng.normal(0, 0.05, 100)
     cases = {
         "horseshoe, 100 columns": (horseshoe, "sigma", x, rng.normal(x[:, :3] @ [2, -1, 0.5], 0.5)),
@@ -170,7 +171,7 @@ def awkward():
             curve / curve.std(),
         ),
     }
-    for label, (model, site, *data) in cases.items():
+    for label, (model, site, *data) in some(cases.items()):
         mcmc = numpyro.infer.MCMC(
             numpyro.infer.NUTS(model), num_warmup=1_000, num_samples=WANTED, progress_bar=False
         )
@@ -178,9 +179,13 @@ def awkward():
             lambda m=mcmc, d=data: (m.run(jax.random.key(0), *d), m.get_samples())[1]
         )
         ours, result = clocked(jaxmc.sample, jax.random.key(0), jaxmc.from_numpyro(model, *data))
-        report(f"{label}, with compilation", ours, theirs, "NUTS")
         gap = (result.samples[site].mean() - known[site].mean()) / known[site].std()
-        divergent = int(mcmc.get_extra_fields()["diverging"].sum())
-        print(
-            f"  {result.attempts}; {site} differs by {gap:.2f} sd; NUTS diverged {divergent} times"
+        row(
+            {
+                "Model": label,
+                "Ratio": theirs / ours,
+                "jaxmc's verdict": "reliable" if result.reliable else "unreliable",
+                "NUTS's divergent draws": f"{mcmc.get_extra_fields()['diverging'].mean():.1%}",
+                "The noise's means differ by": f"{abs(gap):.2f} sd",
+            }
         )

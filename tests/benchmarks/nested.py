@@ -1,7 +1,6 @@
 """Models with a Gaussian field, on simulated data, at a usual size and at ten times that."""
 
 import functools
-import resource
 import shutil
 import subprocess
 import sys
@@ -13,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from hierarchical import WANTED, at_equal_ess, nutpie, nuts
-from shared import clocked, report
+import shared
+from hierarchical import WANTED, at_equal_ess, nutpie
+from numpyro.infer import NUTS
+from shared import clocked, cost_of, in_new_process, installed, row, sized, some
 
 import jaxmc
 
@@ -86,7 +87,7 @@ def fit(kind, size):
     """Seconds for `WANTED` effective draws once compiled, and the result."""
     model, _, data = problem(kind, size)
     target = jaxmc.from_numpyro(model, *data)
-    jaxmc.sample(jax.random.key(0), target, 100)
+    jaxmc.sample(jax.random.key(0), target)
     seconds, result = clocked(jaxmc.sample, jax.random.key(1), target)
     return seconds * WANTED / float(result.check().ess), result
 
@@ -104,31 +105,39 @@ def has_glmmtmb():
     return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
 
 
-def fields(sizes=(400, 4_000)):
+def fields():
     if not (with_r := has_glmmtmb()):
-        print("glmmTMB is left out: it needs Rscript on the PATH, as from conda-forge's r-glmmtmb.")
-    for size in sizes:
-        for kind in ("nested", "crossed", "spatial", "series"):
+        print("glmmTMB is left out: it needs Rscript on the PATH.", file=sys.stderr)
+    with_nutpie = installed("nutpie", "pymc")
+    for kind in some(("nested", "crossed", "spatial", "series")):
+        for size in sized((400, 4_000), (100,)):
             model, twin, data = problem(kind, size)
             ours, result = fit(kind, size)
-            label = f"{kind}, {size:,} [{result.method}]"
-            report(label, ours, at_equal_ess(nuts(model, data, "parallel")), "NUTS")
-            report(label, ours, at_equal_ess(nutpie(twin, data)), "nutpie")
-            if with_r and kind in ("nested", "crossed"):
-                report(label, ours, glmmtmb(data), "glmmTMB, which approximates")
+            has_groups = kind in ("nested", "crossed")
+            cells = {"Model": kind, "Effects": size, "Method": shared.method_of(result)}
+            peers = {
+                "NUTS": cost_of(NUTS(model), data).compiled(WANTED) / ours,
+                "nutpie": at_equal_ess(nutpie(twin, data)) / ours if with_nutpie else "",
+                "glmmTMB": glmmtmb(data) / ours if with_r and has_groups else "",
+            }
+            row(cells | {"Seconds": ours} | peers)
+
+
+def first_fit(kind, size):
+    model, _, data = problem(kind, size)
+    seconds, result = clocked(jaxmc.sample, jax.random.key(0), jaxmc.from_numpyro(model, *data))
+    draws = sum(each.nbytes for each in result.samples.values()) / 1e9
+    return {
+        "Method": shared.method_of(result),
+        "Seconds": seconds,
+        "ESS": float(result.ess),
+        "Draws, GB": draws,
+        "Peak beyond them, GB": shared.peak_gb() - draws,
+    }
 
 
 def field_scaling():
     """A first fit of each in a process of its own, whose peak memory is then the fit's."""
-    for kind, size in (("series", 50_000), ("nested", 100_000)):
-        for each in (size // 10, size):
-            subprocess.run([sys.executable, __file__, kind, str(each)], check=True)
-
-
-if __name__ == "__main__":
-    model, _, data = problem(sys.argv[1], int(sys.argv[2]))
-    seconds, result = clocked(jaxmc.sample, jax.random.key(0), jaxmc.from_numpyro(model, *data))
-    draws = sum(each.nbytes for each in result.samples.values()) / 1e9
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(*sys.argv[1:], f"{seconds:.0f} s, {peak - draws:.1f} GB beyond {draws:.1f} GB of draws,")
-    print(f"  ess {result.ess:.0f}", *result.attempts, flush=True)
+    sizes = ("nested", 10_000), ("nested", 100_000), ("series", 5_000), ("series", 50_000)
+    for kind, size in sized(sizes, [("nested", 100)]):
+        row({"Model": kind, "Effects": size} | in_new_process(first_fit, kind, size)[1])

@@ -19,21 +19,23 @@ def tutorial():
 
 
 def speed():
-    table = Path("performance.md").read_text().split("| Posterior |")[1].split("\n\n")[0]
+    table = (DOCS / "performance.md").read_text().split("<!-- posteriors -->")[1].split("\n\n")[1]
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()[2:]]
     labels = [f"{name} ({size})" for name, size, *_ in rows]
-    figure, ax = plt.subplots(figsize=(7, 3.8), layout="constrained")
-    for column, marker, label in ((2, "o", "compiled"), (3, "s", "new process")):
-        ax.semilogx([float(row[column]) for row in rows], labels, marker, label=label)
+    figure, ax = plt.subplots(figsize=(7, 4.6), layout="constrained")
+    for column, marker, label in ((3, "o", "compiled"), (4, "s", "new process")):
+        ax.semilogx(
+            [float(row[column].replace(",", "")) for row in rows], labels, marker, label=label
+        )
     ax.axvline(1, color="grey")
-    ticks = 0.5, 1, 2, 4, 8, 16, 32
+    ticks = 0.5, 1, 2, 5, 10, 20, 50, 100
     ax.set_xticks(ticks, map(str, ticks))
     ax.set_xticks([], minor=True)
     ax.set_xlabel("times as fast as NUTS")
     ax.invert_yaxis()
     ax.grid(axis="y", alpha=0.3)
     ax.legend()
-    figure.savefig("speed.png")
+    figure.savefig(DOCS / "speed.png")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import nested
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from shared import clocked, report
+from shared import clocked, report, sized, some
 
 import jaxmc
 
@@ -29,22 +29,22 @@ def problems():
     rng = np.random.default_rng(0)
     logits = rng.lognormal(0, 0.4, (20, 1)) * (rng.normal(size=100) - rng.normal(size=(20, 1)))
     answers = rng.logistic(logits)
-    model, _, (y, *groups) = nested.problem("nested", 400)
+    model, _, (y, *groups) = nested.problem("nested", sized(400, 100))
 
     def changed(seed, old, draw):
         rng = np.random.default_rng(seed)
         return np.where(rng.random(old.shape) < 0.05, draw(rng), old)
 
+    yield "nested", model, lambda n: (changed(n, y, lambda r: r.normal(y, 0.5)), *groups)
     yield (
         "item response",
         item_response,
         lambda n: (changed(n, answers, lambda r: r.logistic(logits)) > 0,),
     )
-    yield "nested", model, lambda n: (changed(n, y, lambda r: r.normal(y, 0.5)), *groups)
 
 
 def refits():
-    for label, model, data in problems():
+    for label, model, data in some(problems()):
         first = jaxmc.sample(jax.random.key(0), jaxmc.from_numpyro(model, *data(0)))
 
         def seconds(seed, init, model=model, data=data):
@@ -52,6 +52,6 @@ def refits():
             return clocked(lambda: jaxmc.sample(jax.random.key(seed), target, init=init).check())[0]
 
         ours, theirs = (
-            np.median([seconds(n, init) for n in range(1, 6)]) for init in (first, None)
+            np.median([seconds(n, init) for n in some(range(1, 6))]) for init in (first, None)
         )
-        report(f"refit: {label}", ours, theirs, "from nothing")
+        report(label, ours, theirs, "a fit from nothing")

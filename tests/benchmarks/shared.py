@@ -1,6 +1,14 @@
-"""Timing, and simulated models."""
+"""Timing, tables, and simulated models."""
 
+import importlib.util
+import json
+import os
+import resource
+import subprocess
+import sys
 import time
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,29 +17,140 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
 
+# In the environment, so that new processes follow.
+TINY = "JAXMC_TINY_BENCHMARKS" in os.environ
+CORES = os.cpu_count()
+
+
+def sized(usual, tiny):
+    return tiny if TINY else usual
+
+
+def some(cases):
+    """All of them, or in a tiny run the first."""
+    return list(cases)[: sized(None, 1)]
+
+
+def installed(*packages):
+    missing = [each for each in packages if importlib.util.find_spec(each) is None]
+    if missing:
+        print(f"{missing[0]} is left out: install jaxmc[benchmark].", file=sys.stderr)
+    return not missing
+
 
 def clocked(function, *args):
     start = time.perf_counter()
-    value = jax.block_until_ready(function(*args))
+    value = function(*args)
+    jax.block_until_ready(value)
     return time.perf_counter() - start, value
 
 
 def timed(function, *args, repeats=5):
     """The median time once compiled, and the value."""
     _, value = clocked(function, *args)
-    return float(np.median([clocked(function, *args)[0] for _ in range(repeats)])), value
+    times = [clocked(function, *args)[0] for _ in range(sized(repeats, 1))]
+    return float(np.median(times)), value
+
+
+def in_new_process(function, *args, cache=None):
+    """The seconds from its start to its exit, and the function's value.
+
+    It compiles everything, unless it is given the folder of a persistent `cache`.
+    """
+    module = function.__module__
+    code = f"import json, {module}; print(json.dumps({module}.{function.__name__}(*{args!r})))"
+    environment = {
+        "JAX_COMPILATION_CACHE_DIR": cache or "",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "JAX_ENABLE_X64": str(jax.config.jax_enable_x64),
+    }
+    if TINY:
+        del environment["JAX_COMPILATION_CACHE_DIR"]
+    options = {"cwd": Path(__file__).parent, "env": os.environ | environment}
+    seconds, output = clocked(
+        lambda: subprocess.check_output([sys.executable, "-c", code], **options)
+    )
+    return seconds, json.loads(output.splitlines()[-1])
+
+
+def peak_gb():
+    unit = 1 if sys.platform == "darwin" else 1_024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def least_ess(chains):
     """Over the coordinates of an array (chain, draw, coordinate)."""
-    return effective_sample_size(np.asarray(chains, float)).min()
+    starts = range(0, chains.shape[2], 500)  # the Fourier transforms take much memory
+    parts = (np.asarray(chains[..., start : start + 500], float) for start in starts)
+    return float(min(effective_sample_size(part).min() for part in parts))
+
+
+class Cost(NamedTuple):
+    """Of a chain, in seconds."""
+
+    compiling: float
+    warming: float
+    effective_draw: float
+
+    def compiled(self, ess):
+        """Warm-up is paid once, and the draws are credited with perfect scaling over the cores."""
+        return self.warming + self.effective_draw * ess / CORES
+
+
+def cost_of(kernel, args, sites=None, start=None, warmup=500):
+    """Of one of NumPyro's kernels. It draws for 2,000 steps and an ESS of 200, or for 15 s."""
+
+    def step(state, _):
+        state = kernel.sample(state, args, {})
+        return state, jnp.concatenate([state.z[site].ravel() for site in sites or state.z])
+
+    def compiled():
+        state = kernel.init(jax.random.key(0), warmup, start, args, {})
+        advance = jax.jit(lambda state: jax.lax.scan(step, state, length=warmup))
+        return advance.lower(state).compile(), state
+
+    compiling, (advance, state) = clocked(compiled)
+    warming, (state, block) = clocked(advance, state)
+    draws, seconds, ess = np.asarray(block)[:0], 0, 0
+    while seconds < sized(15, 1e-9) and not (len(draws) >= 2_000 and ess >= 200):
+        elapsed, (state, block) = clocked(advance, state)
+        draws, seconds = np.concatenate([draws, block]), seconds + elapsed
+        ess = min(least_ess(draws[None]), len(draws))
+    return Cost(compiling, warming, seconds / ess)
+
+
+heading = []  # of the table that is being printed
+
+
+def row(cells):
+    """Print a row of a Markdown table, under a new heading if its columns are new."""
+    if list(cells) != heading:
+        heading[:] = cells
+        print("\n| " + " | ".join(cells) + " |\n" + "| --- " * len(cells) + "|")
+    print("| " + " | ".join(map(in_figures, cells.values())) + " |", flush=True)
+
+
+def in_figures(value):
+    if isinstance(value, str):
+        return value
+    return f"{value:,.0f}" if value >= 100 or isinstance(value, int) else f"{value:.3g}"
 
 
 def report(label, ours, theirs, peer):
-    print(
-        f"{label:52} jaxmc {ours:9.4f} s   {peer} {theirs:9.4f} s   {theirs / ours:6.2f}x",
-        flush=True,
+    row(
+        {
+            "Work": label,
+            "Seconds": ours,
+            "Peer": peer,
+            "Its seconds": theirs,
+            "Ratio": theirs / ours,
+        }
     )
+
+
+def method_of(result):
+    nested = any("nested" in line for line in result.attempts[-1:])
+    return ("nested Laplace" if nested else result.method) + ", unreliable" * (not result.reliable)
 
 
 def regression(x, y):

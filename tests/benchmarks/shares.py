@@ -3,13 +3,12 @@
 import collections
 import contextlib
 import copy
-import resource
-import subprocess
-import sys
+import tempfile
 import time
 import warnings
 from unittest import mock
 
+import against_nuts
 import jax
 import numpy as np
 import numpyro
@@ -17,7 +16,7 @@ import numpyro.distributions as dist
 import shared
 from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
-from shared import clocked, timed
+from shared import clocked, in_new_process, row, sized, some, timed
 
 import jaxmc
 from jaxmc.checks import rounding
@@ -36,21 +35,36 @@ def first_fits():
 
     def fit(label, target, count, first=None):
         seconds, _ = clocked(jaxmc.sample, jax.random.key(0), target, count)
-        share = f"{seconds / (first or seconds):4.0%} of the first"
-        print(f"{label:32} {seconds:7.3f} s, {share}, check {spent[-1] / seconds:.1%}")
+        shares = {
+            "Of the first": f"{seconds / (first or seconds):.0%}",
+            "The check in float64": f"{spent[-1] / seconds:.1%}",
+        }
+        row({"Fit": label, "Seconds": seconds} | shares)
         return seconds
 
-    def regression(columns, seed=0):
-        return jaxmc.from_numpyro(shared.regression, *shared.regression_data(1_000, columns, seed))
+    def regression(rows, columns, seed=0):
+        return jaxmc.from_numpyro(shared.regression, *shared.regression_data(rows, columns, seed))
 
+    later = {
+        "the same again": (regression(1_000, 5), 4_000),
+        "other data": (regression(1_000, 5, 1), 4_000),
+        "another `num_samples`": (regression(1_000, 5), 10_000),
+        "one more row": (regression(1_001, 5), 4_000),
+        "three more columns": (regression(1_000, 8), 4_000),
+    }
     with mock.patch.object(rounding, "compare", clocked_compare):
-        first = fit("first fit", target := regression(5), 4_000)
-        fit("compiled", target, 4_000, first)
-        fit("compiled, with a new target", regression(5, 1), 4_000, first)
-        fit("another num_samples", target, 10_000, first)
-        fit("another dimension", regression(8), 4_000, first)
-        target = jaxmc.from_numpyro(shared.hierarchy, *shared.hierarchy_data(98))
-        fit("compiled hierarchy", target, 4_000, fit("first hierarchy", target, 4_000))
+        first = fit("a regression's first", regression(1_000, 5), 4_000)
+        for label, arguments in some(later.items()):
+            fit(label, *arguments, first)
+
+
+def persistent_cache():
+    """A script that finds the programs that an earlier process compiled."""
+    for label in some(shared.problems()):
+        with tempfile.TemporaryDirectory() as folder:
+            call = against_nuts.simulated_script, label, "jaxmc"
+            first, second = (in_new_process(*call, cache=folder)[0] for _ in range(2))
+        shared.report(label, second, first, "the first process")
 
 
 def guard_cost():
@@ -73,28 +87,29 @@ def guard_cost():
             yield job
             timing("waited", job.result)()
 
-    for model, data in (
-        (shared.regression, shared.regression_data(1_000, 5)),
-        (shared.hierarchy, shared.hierarchy_data(98)),
-    ):
+    for label, (model, *data) in some(shared.problems().items()):
         spent.clear()
         with mock.patch.multiple(guard, ahead=waited, _differ=timing("waited", guard._differ)):
             seconds, _ = clocked(jaxmc.sample, jax.random.key(0), jaxmc.from_numpyro(model, *data))
-        print(model.__name__, *(f"{name} {each / seconds:.1%}" for name, each in spent.items()))
+        waiting, beside = (f"{spent[name] / seconds:.1%}" for name in ("waited", "beside"))
+        row({"First fit": label, "Waiting for it": waiting, "On another thread": beside})
+
+
+def first_fit(is_checked):
+    if not is_checked:
+        precision.HAVE_FLOAT64 = ()
+    target = jaxmc.from_numpyro(shared.regression, *shared.regression_data(1_000, 5))
+    return clocked(jaxmc.sample, jax.random.key(0), target)[0]
 
 
 def check_cost():
     """First fits in new processes, with and without the check in float64."""
-
-    def seconds(check):
-        return float(subprocess.check_output([sys.executable, __file__, check]))
-
-    on, off = np.median([(seconds("on"), seconds("off")) for _ in range(5)], axis=0)
-    shared.report("a first fit with the check", on, off, "one without")
+    pairs = [[in_new_process(first_fit, on)[1] for on in (True, False)] for _ in some(range(3))]
+    shared.report("a first fit with the check", *np.median(pairs, axis=0), "one without")
 
 
 def evidence():
-    target = jaxmc.from_numpyro(shared.hierarchy, *shared.hierarchy_data(98))
+    target = jaxmc.from_numpyro(shared.hierarchy, *shared.hierarchy_data(sized(98, 8)))
     fit, result = timed(jaxmc.sample, jax.random.key(0), target)
     bridge, found = timed(jaxmc.bridge_sampling, jax.random.key(1), result)
     shared.report(f"100 parameters, error {found.standard_error:.3f}", bridge, fit, "the fit")
@@ -107,14 +122,13 @@ def groups(y):
 
 def influence():
     warnings.simplefilter("ignore")
-    y = np.random.default_rng(0).normal(size=(10, 1_000))
+    y = np.random.default_rng(0).normal(size=(10, sized(1_000, 3)))
     result = jaxmc.sample(jax.random.key(0), jaxmc.from_numpyro(groups, y))
     changed = jaxmc.from_numpyro(groups, y * 1.001)
     for function, *args in ((jaxmc.reweight, changed), (jaxmc.leave_one_out,)):
         seconds, found = clocked(function, result, *args)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        reliable = np.mean(found.reliable)
-        print(f"{function.__name__}: {seconds:.1f} s, peak {peak:.2f} GB, {reliable:.1%} reliable")
+        cells = {"Call": f"`{function.__name__}`", "Seconds": seconds, "Peak, GB": shared.peak_gb()}
+        row(cells | {"Reliable": f"{np.mean(found.reliable):.1%}"})
 
 
 def mean(y):
@@ -140,8 +154,9 @@ def runs_of_nuts(model, y, count):
         yield part
 
 
-def coverage(count=200):
+def coverage():
     """The share of keys whose 95% interval holds the true log evidence."""
+    count = sized(200, 2)
     y = np.random.default_rng(0).normal(1, 2.5, 50)
 
     def log_marginal(tau):
@@ -149,7 +164,7 @@ def coverage(count=200):
 
     taus = stats.halfnorm(scale=2).ppf((np.arange(2_000) + 0.5) / 2_000)
     integral = special.logsumexp([log_marginal(tau) for tau in taus], b=1 / len(taus))
-    for model, truth in ((mean, log_marginal(0)), (centred, integral)):
+    for model, truth in some([(mean, log_marginal(0)), (centred, integral)]):
         target = jaxmc.from_numpyro(model, y)
         fits = {
             "sample": (jaxmc.sample(jax.random.key(seed), target) for seed in range(count)),
@@ -157,15 +172,12 @@ def coverage(count=200):
         }
         for label, results in fits.items():
             values, errors = np.array([tuple(each.log_evidence) for each in results]).T
-            print(
-                f"{model.__name__}, {label}: {np.mean(abs(values - truth) < 1.96 * errors):.1%}; "
-                f"bias {values.mean() - truth:.4f}, sd {values.std():.4f}, se {errors.mean():.4f}",
-                flush=True,
+            row(
+                {
+                    "Model": "a normal mean" if model is mean else "50 groups, centred",
+                    "Draws from": label,
+                    "Covered": f"{np.mean(abs(values - truth) < 1.96 * errors):.1%}",
+                    "Spread": values.std(),
+                    "Stated error": errors.mean(),
+                }
             )
-
-
-if __name__ == "__main__":
-    if sys.argv[1] == "off":
-        precision.HAVE_FLOAT64 = ()
-    target = jaxmc.from_numpyro(shared.regression, *shared.regression_data(1_000, 5))
-    print(clocked(jaxmc.sample, jax.random.key(0), target)[0])

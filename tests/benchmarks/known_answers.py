@@ -1,0 +1,57 @@
+"""Each sampler on this device, against answers from closed forms and quadrature."""
+
+import sys
+
+import modes
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import support
+from shared import row, some
+
+import jaxmc
+
+EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])  # the eight schools (Rubin, 1981)
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def schools(errors, y):
+    mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5))
+    theta = numpyro.sample("theta", dist.Normal(mu, tau).expand(y.shape))
+    numpyro.sample("y", dist.Normal(theta, errors), obs=y)
+
+
+def verdict(sampler, target, quantity, mean, sd, log_evidence):
+    count = {"hmc": 200, "metropolis": 1_000}.get(sampler, support.N)
+    result = support.whatever_comes(getattr(jaxmc, sampler), support.key(), target, count)
+    if not result.reliable:
+        return "flagged"
+    draws = quantity(support.equally_weighted(result).samples)
+    misses = [(np.mean(draws) - mean) / sd * (1 / result.ess + 1 / len(draws)) ** -0.5]
+    if result.log_evidence is not None and result.log_evidence.reliable:
+        value, error = result.log_evidence
+        misses.append((value - log_evidence) / (error + 1e-4))
+    return "right" if np.abs(misses).max() < support.SIGMAS else "WRONG"
+
+
+def outcomes():
+    known = support.conjugate(), lambda draws: draws["mu"], 1, 0.5, support.LOG_EVIDENCE
+    for sampler in some(("sample", "rejection", "importance", "sir", "metropolis", "hmc", "smc")):
+        yield "A normal mean", sampler, verdict(sampler, *known)
+    known = support.scale_posterior(ERRORS, EFFECTS)
+    target = jaxmc.from_numpyro(schools, ERRORS, EFFECTS)
+    for sampler in some(("sample", "hmc")):
+        found = verdict(sampler, target, lambda draws: np.log(draws["tau"]), *known)
+        yield "Eight schools, centred", sampler, found
+    for size in some((2, 30)):
+        found, _ = modes.outcome(modes.generate(0, 2, size))
+        yield f"Two modes in {size} dimensions", "sample", found
+
+
+def accuracy():
+    failures = 0
+    for label, sampler, found in outcomes():
+        row({"Posterior": label, "Sampler": f"`{sampler}`", "Result": found})
+        failures += found != "right"
+    if failures:
+        sys.exit(f"{failures} of the results are not right.")
