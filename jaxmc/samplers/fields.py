@@ -23,12 +23,12 @@ ROUND_NUMBERS = 2**28
 
 
 def field_of(target: Target) -> Field | None:
-    """One with hyperparameters. Without any, the model is no hierarchy."""
+    """That of a hierarchy or a regression. Without data, little suggests a nearly Gaussian shape."""
     try:
         field = Field.of(target.program)
     except Unsuitable:
         return None
-    return field if field.num_hyperparameters else None
+    return field if field.num_hyperparameters or target.program.info.observed else None
 
 
 def affordable(target: Target, field: Field) -> Curvature:

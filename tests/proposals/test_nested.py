@@ -125,6 +125,30 @@ def test_thousands_of_skewed_groups_are_annealed():
     assert_evidence(result, log_evidence)
 
 
+@pytest.mark.slow
+def test_a_wide_regression_needs_one_factor_and_no_chains():
+    """Its design is a rotation of one with a column for each group, so the posterior factorises."""
+
+    def logistic(x, y):
+        beta = numpyro.sample("beta", dist.Normal().expand([x.shape[1]]))
+        numpyro.sample("y", dist.Bernoulli(logits=x @ beta), obs=y)
+
+    rotation = stats.ortho_group(40, seed=0).rvs()
+    y = np.random.default_rng(0).random((40, 25)) < 0.3
+    target = jaxmc.from_numpyro(logistic, np.repeat(rotation, 25, axis=0), y.ravel())
+    result = jaxmc.sample(key(), target)
+    assert is_nested(result) and result.diagnostics.num_proposals < 2 * N
+    proposal = nested_laplace(key(), target)
+    assert proposal.distances(np.zeros((1, 0))) < proposal.reach
+    grid, step = np.linspace(-6, 6, 1_000, retstep=True)
+    logs = stats.bernoulli.logpmf(y[..., None], special.expit(grid)).sum(1) + stats.norm.logpdf(
+        grid
+    )
+    effects = result.samples["beta"] @ rotation.T
+    assert_mean(effects, special.softmax(logs, axis=1) @ grid, effects.std(axis=0), result.ess)
+    assert_evidence(result, special.logsumexp(logs, axis=1, b=step).sum())
+
+
 def test_the_skew_is_a_change_of_variables():
     skew = Skew(*np.array([0.3, 0.8, -0.13])[:, None, None])
     noise = np.linspace(-9, 9, 4_001)[None]

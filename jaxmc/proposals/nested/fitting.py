@@ -88,9 +88,11 @@ def fit(
         xp = namespace(points)
         ends = search.climb(curvature, points[:NUM_CLIMBERS], frame)
         proposal = _plain(curvature, ends)
-        others, several = search.other_field_modes(
-            curvature, proposal.modes[0], points[-NUM_FIELD_STARTS:]
+        # With no hyperparameters to climb, the whole search for other modes is the field's.
+        count = (
+            NUM_FIELD_STARTS if curvature.field.num_hyperparameters else 2 * NUM_FIELD_STARTS + 1
         )
+        others, several = search.other_field_modes(curvature, proposal.modes[0], points[-count:])
         proposal = proposal._replace(misses_a_mode=proposal.misses_a_mode | several)
         seen = xp.concatenate([ends.points, others, points[NUM_CLIMBERS:]])
         if xp is np:

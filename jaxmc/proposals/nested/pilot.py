@@ -48,7 +48,8 @@ def with_table(stream: Stream, plain: NestedLaplace) -> NestedLaplace:
     num_close = np.sum(np.cumsum(~(np.abs(found - exact) < MOST_ERROR)) < 2)  # one may be chance
     if num_close < NUM_COMPARED / 4:
         return plain
-    return tabled._replace(reach=np.asarray(plain.distances(hyper)[num_close - 1]))
+    # A little beyond that draw, since with no hyperparameters every distance is zero.
+    return tabled._replace(reach=np.asarray(plain.distances(hyper)[num_close - 1] + 1e-3))
 
 
 class _Pilot(NamedTuple):
