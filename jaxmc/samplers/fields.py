@@ -23,7 +23,7 @@ ROUND_NUMBERS = 2**28
 
 
 def field_of(target: Target) -> Field | None:
-    """That of a hierarchy or a regression. Without data, little suggests a nearly Gaussian shape."""
+    """That of a hierarchy or a regression. Without data, little suggests a Gaussian shape."""
     try:
         field = Field.of(target.program)
     except Unsuitable:
