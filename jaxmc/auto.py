@@ -44,8 +44,8 @@ def _in_some_form(
 def _direct(stream: Stream, target: Target, *options: Any) -> Draws:
     """The escalation, and all of it again in float64 if float32 is what failed."""
     first = _in_some_form(stream, target, *options)
-    wide = precision.in_float64(target) if first._verdict.has(ARITHMETIC) else None
-    if wide is None or not precision.is_same_model(target, wide):
+    wide = precision.same_in_float64(target) if first._verdict.has(ARITHMETIC) else None
+    if wide is None:
         return deliver(first)
     with jax.enable_x64(True):
         second = _in_some_form(stream, wide, *options)

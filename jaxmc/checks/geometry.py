@@ -81,7 +81,7 @@ def _findings(
     along: Array | None,
 ) -> Report:
     xp = namespace(report, points, runaway, on_edge, along)
-    runaway = runaway | (xp.mean(xp.abs(points) > far, axis=0) > MOST_ON_EDGE)
+    runaway = runaway | (xp.mean((points > far) | (points < -far), axis=0) > MOST_ON_EDGE)
     shares = xp.mean(on_edge, axis=0, dtype=points.dtype)
     gap = None
     if along is not None:

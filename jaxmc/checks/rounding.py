@@ -43,7 +43,7 @@ def _own_error(points: Array, near: Array, discrete: Array, independent: bool) -
         third = xp.abs((a - d) - 3 * (b - c)) / 20**0.5  # smooth terms cancel, and noise does not
         noise = xp.sort(xp.where(xp.isfinite(third), third, 0))[-1 - len(a) // 4]
         near = xp.mean(xp.where(xp.isfinite(a), xp.abs(a), 0))
-    spread = xp.mean(xp.abs(points - points[0]), axis=0)
+    spread = xp.mean(xp.abs(points[:: max(len(points) // NUM_CHECKED, 1)] - points[0]), axis=0)
     # Only rounding can have made independent draws all equal.
     unit = xp.where(discrete, 10, xp.where((spread > 0) | independent, 2 * spread, np.inf))
     size = xp.fmax(xp.abs(near) / 4, xp.max(xp.nan_to_num(xp.abs(points[0]) / unit)))

@@ -146,6 +146,12 @@ def is_same_model(target: Target, wide: Target) -> bool:
     return same and is_current(target)
 
 
+def same_in_float64(target: Target) -> Target | None:
+    """The target in which a fit can be repeated, if there is one."""
+    wide = in_float64(target)
+    return wide if wide is not None and is_same_model(target, wide) else None
+
+
 def is_wider(target: Target) -> bool:
     return target.program.dtype.itemsize > float_type().itemsize
 

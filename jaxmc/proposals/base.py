@@ -1,7 +1,7 @@
 """What every proposal can do, and the one way in which samplers draw from one."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,10 +11,10 @@ from jax.tree_util import Partial
 
 from jaxmc.model.density import Density
 from jaxmc.model.target import Target
-from jaxmc.runtime import arguments, progress, streams
+from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import CHUNK, map_rows, on_cpu
-from jaxmc.runtime.pytrees import Array, PyTree, Record, is_traced, static, take
+from jaxmc.runtime.pytrees import Array, PyTree, Record, is_traced, on_host, static, take
 from jaxmc.runtime.streams import Stream
 
 
@@ -74,6 +74,7 @@ class Proposal(Record):
 
 PIECE = 4  # chunks in one call from Python
 PART_NUMBERS = 2**27  # in a part's largest array, which take about a second
+PART_COORDINATES = 2**24  # of its points, which are then a small share of a large fit's memory
 LEAST_PART = 256  # draws
 
 
@@ -136,27 +137,22 @@ def propose(stream: Stream, target: Density, proposal: Proposal, size: int) -> B
     return Batch(points, target.densities(points), log_proposal)
 
 
-def propose_in_parts(
-    stream: Stream, target: Density, proposal: Proposal, size: int, show: Callable[[Batch], None]
-) -> Batch:
-    """`propose`. A long direct call is cut into parts, and `show` sees the batch after each."""
-    part = max(PART_NUMBERS // target.program.footprint, LEAST_PART)
+def part_size(stream: Stream, target: Density, proposal: Proposal, size: int) -> int:
+    """A long direct call on a CPU is cut into parts of this many proposals."""
+    most = min(PART_NUMBERS // target.program.footprint, PART_COORDINATES // target.layout.size)
+    part = max(most, LEAST_PART)
     part += 0 if proposal._draws_in_blocks else -part % CHUNK
-    if (
-        size <= 2 * part
-        or target.plan.mesh is not None
-        or not on_cpu()
-        or is_traced(stream, target, proposal)
-    ):
-        return propose(stream, target, proposal, size)
-    dtype = target.program.dtype
-    whole = Batch(np.empty((size, target.layout.size), dtype), *np.empty((2, size), dtype))
-    with progress.task("drawing", size) as advance:
-        for start in range(0, size, part):
-            count = min(part, size - start)
-            new = propose(streams.fork(stream, "part", start), target, proposal, count)
-            for old, leaf in zip(*map(jax.tree.leaves, (whole, new)), strict=True):
-                old[start : start + count] = leaf
-            show(take(whole, slice(start + count)))
-            advance(count)
-    return whole
+    is_direct = target.plan.mesh is None and on_cpu() and not is_traced(stream, target, proposal)
+    return part if is_direct and size > 2 * part else size
+
+
+def propose_in_parts(
+    stream: Stream, target: Density, proposal: Proposal, size: int
+) -> Iterator[Batch]:
+    part = part_size(stream, target, proposal, size)
+    if part == size:
+        yield propose(stream, target, proposal, size)
+        return
+    for start in range(0, size, part):
+        own = streams.fork(stream, "part", start)
+        yield on_host(propose(own, target, proposal, min(part, size - start)))

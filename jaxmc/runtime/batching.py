@@ -122,7 +122,7 @@ def _map_piece(batched: Callable[..., Any], rows: PyTree, needed: Integer, block
     return jax.lax.fori_loop(jnp.zeros((), int), -(-needed // block), fill, empty)
 
 
-def _aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """JAX adopts memory that is aligned to 64 bytes without copying it."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     memory = np.empty(size + 64, np.uint8)
@@ -201,7 +201,7 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
         parts = (on_cores if plan.threads else map)(compute, starts)
         for start, part in zip(starts, parts, strict=True):
             if output is None:
-                output = jax.tree.map(lambda a: _aligned_empty((size, *a.shape[1:]), a.dtype), part)
+                output = jax.tree.map(lambda a: aligned_empty((size, *a.shape[1:]), a.dtype), part)
             for whole, leaf in zip(jax.tree.leaves(output), jax.tree.leaves(part), strict=True):
                 whole[start : start + piece] = leaf
             advance(length(part))

@@ -166,7 +166,9 @@ class Escalation:
         if objection := fields.objection(proposal):
             self.attempts.append(f"{name}: skipped, as {objection}")
             return
-        result = fields.resample(own, target, proposal, self.num_samples, self.budget)
+        result = fields.spoilt_trial(own, target, proposal, self.num_samples)
+        if result is None:
+            result = fields.resample(own, target, proposal, self.num_samples, self.budget)
         self.record(name, result)
         if not self.settled:  # the chains' verdict will stand alone
             self.tried.clear()

@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from jaxmc.checks import rounding
+from jaxmc.checks.verdicts import Problem
 from jaxmc.model import curvature as curvatures
+from jaxmc.model import precision
 from jaxmc.model.curvature import Curvature
 from jaxmc.model.field import Field
 from jaxmc.model.target import Target
 from jaxmc.proposals.nested.proposal import NestedLaplace
 from jaxmc.results.draws import Draws
+from jaxmc.runtime import interruption, streams
 from jaxmc.runtime.errors import Unsuitable
 from jaxmc.runtime.pytrees import is_traced
 from jaxmc.runtime.streams import Stream
@@ -20,15 +24,16 @@ MOST_COST = 400
 SMALL_MODEL = 5_000  # numbers in an array, below which a gradient costs no less
 MOST_ROUNDS = 6
 ROUND_NUMBERS = 2**28
+LONG_DRAW = 2**30  # numbers computed, which take some tens of seconds
 
 
 def field_of(target: Target) -> Field | None:
-    """That of a hierarchy or a regression. Without data, little suggests a Gaussian shape."""
+    """One with hyperparameters. For a plain regression, chains were measured to be as quick."""
     try:
         field = Field.of(target.program)
     except Unsuitable:
         return None
-    return field if field.num_hyperparameters or target.program.info.observed else None
+    return field if field.num_hyperparameters else None
 
 
 def affordable(target: Target, field: Field) -> Curvature:
@@ -56,6 +61,19 @@ def objection(proposal: NestedLaplace) -> str | None:
     if not proposal.efficiency >= LEAST_EFFICIENCY:
         return f"the pilot's weights have an efficiency of {float(proposal.efficiency):.2f}"
     return None
+
+
+def spoilt_trial(
+    stream: Stream, target: Target, proposal: NestedLaplace, num_samples: int
+) -> Draws | None:
+    """Before a long draw, a few that show that it would have to be repeated in float64."""
+    if num_samples * target.program.footprint < LONG_DRAW or precision.in_float64(target) is None:
+        return None
+    own, size = streams.fork(stream, "trial"), rounding.NUM_CHECKED
+    with interruption.paused():
+        trial = resample_in_rounds(own, target, proposal, None, proposal, size, size, 1)
+    is_spoilt = trial._verdict.has(Problem.ROUNDING)
+    return trial if is_spoilt and precision.same_in_float64(target) is not None else None
 
 
 def resample(

@@ -2,106 +2,58 @@
 stays fixed.
 """
 
+import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc.checks import estimates, verdicts
 from jaxmc.checks.estimates import Weighting
-from jaxmc.checks.geometry import strided
 from jaxmc.checks.report import Report, weight_report
 from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.sites import Values
 from jaxmc.model import requests
 from jaxmc.model.target import Target
-from jaxmc.proposals.base import PART_NUMBERS, Batch, Proposal, propose_in_parts
+from jaxmc.proposals.base import Batch, Proposal, part_size, propose_in_parts
 from jaxmc.proposals.resolving import resolve
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.delivery import attended, deliver
 from jaxmc.results.draws import Draws
 from jaxmc.results.finish import Examined, finish
-from jaxmc.runtime import arguments, arrays, interruption, streams
-from jaxmc.runtime.arrays import bookkeeping, namespace
+from jaxmc.runtime import arguments, interruption, streams
+from jaxmc.runtime import progress as bars
+from jaxmc.runtime.arrays import bookkeeping
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import driver, repeat
-from jaxmc.runtime.pytrees import Array, Integer, Record, filled, is_traced, select, unfinished
-from jaxmc.runtime.sharding import take_rows
+from jaxmc.runtime.pytrees import Array, Integer, Record, filled, is_traced, unfinished
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
 from jaxmc.samplers.again import Again
-from jaxmc.weights.arithmetic import finite_only
-from jaxmc.weights.resampling import check_scheme, pick
-from jaxmc.weights.running import RunningWeights
+from jaxmc.samplers.reservoir import Reservoir, Round, Tally
+from jaxmc.weights.resampling import check_scheme
 
 MAX_ROUNDS = 48  # more would serve a poorer proposal, and delay its verdict
 
 
-class _Reservoir(Record):
-    points: Array
-    lineage: Array
-    running: RunningWeights
-    capped: Array
-
-
 class _State(Record):
-    reservoir: _Reservoir
-    values: Values
+    reservoir: Reservoir
     ess: Array
     done: Array
 
 
-@bookkeeping("scheme", "mesh", bulk=True)
-def _merge(
-    stream: Stream, old: _Reservoir, batch: Batch, scheme: str, mesh: Mesh | None
-) -> _Reservoir:
-    """Each place takes one of this round's resampled draws, with the round's share of all the
-    weight so far.
-    """
-    xp = namespace(stream, old, batch)
-    size = len(old.points)
-    log_weights = batch.log_weights
-    running = old.running.add(log_weights)
-    log_weights = finite_only(log_weights)
-    chosen, capped = pick(streams.fork(stream, "resampling"), log_weights, size, scheme)
-    kept_share = (
-        xp.exp(old.running.top[0] - running.top[0])
-        * old.running.mean
-        * old.running.size
-        / (running.mean * running.size)
-    )
-    points = take_rows(batch.points, chosen, mesh)
-    lineage = size + chosen
-    if xp is not np or kept_share != 0:
-        replaced = arrays.uniform(streams.fork(stream, "replacement"), (size,)) > kept_share
-        points = select(replaced, points, old.points)
-        lineage = xp.where(replaced, lineage, old.lineage)
-    lineage = estimates.compact(lineage, size + len(log_weights))
-    present = (running.num_infinite == 0) & (running.top[0] > -np.inf)
-    points = select(
-        present, points, xp.broadcast_to(xp.asarray(np.nan, points.dtype), points.shape)
-    )
-    return _Reservoir(points, lineage, running, old.capped | capped)
-
-
 @bookkeeping(bulk=True)
-def _assess(lineage: Array, latents: Values, running: RunningWeights) -> tuple[Array, Array]:
-    ess = estimates.worst_ess(latents, Weighting(lineage=lineage), copies=True)
-    return ess, (ess >= len(lineage) / 2) | (running.num_infinite > 0)
+def _assess(latents: Values, tally: Tally) -> tuple[Array, Array]:
+    ess = estimates.worst_ess(latents, Weighting(lineage=tally.lineage), copies=True)
+    return ess, (ess >= len(tally.lineage) / 2) | (tally.running.num_infinite > 0)
 
 
-@bookkeeping("adaptive", "mesh", bulk=True)
-def _report(
-    reservoir: _Reservoir, ess: Array, adaptive: bool, mesh: Mesh | None
-) -> tuple[Report, Array]:
-    size = len(reservoir.points)
+@bookkeeping("adaptive", bulk=True)
+def _report(tally: Tally, ess: Array, adaptive: bool) -> Report:
+    size = len(tally.lineage)
     short = ~(ess >= size / 2) if adaptive else verdicts.too_few(ess, size)
-    report = weight_report(reservoir.running, ess).adding(
-        {Problem.LOW_ESS: short, Problem.CAPPED: reservoir.capped}
-    )
-    return report, strided(reservoir.points, mesh=mesh)
+    problems = {Problem.LOW_ESS: short, Problem.CAPPED: tally.capped}
+    return weight_report(tally.running, ess).adding(problems)
 
 
 def default_round(num_samples: int, scheme: str = "systematic") -> int:
@@ -111,21 +63,6 @@ def default_round(num_samples: int, scheme: str = "systematic") -> int:
     """
     wanted = num_samples * (8 if scheme == "without_replacement" else 1.2)
     return CHUNK * int(-(-wanted // CHUNK))
-
-
-def _empty(target: Target, num_samples: int, round_size: int) -> _State:
-    points = filled((num_samples, target.layout.size))
-    lineage = filled((num_samples,), dtype=jnp.int32)
-    values = jax.tree.map(
-        lambda leaf: filled((num_samples, *leaf.shape), dtype=leaf.dtype),
-        target.program.info.outputs,
-    )
-    return _State(
-        _Reservoir(points, lineage, RunningWeights.empty(round_size), unfinished()),
-        values,
-        filled(),
-        unfinished(),
-    )
 
 
 @driver("num_samples", "round_size", "max_rounds", "scheme", "adaptive")
@@ -141,44 +78,53 @@ def resample_in_rounds(
     scheme: str = "systematic",
     adaptive: bool = True,
 ) -> Draws:
-    def merged(index: Integer, old: _Reservoir, batch: Batch) -> _Reservoir:
-        return _merge(streams.fork(draws, "merging", index), old, batch, scheme, target.plan.mesh)
+    def resampled(index: Integer, old: Reservoir, parts: list[Batch]) -> Round:
+        return Round(streams.fork(draws, "merging", index), target, old, parts, scheme)
 
-    def assessed(reservoir: _Reservoir) -> _State:
-        values = target.map(Target.draw_at, reservoir.points)
-        latents = target.layout.latents_in(values)
-        return _State(reservoir, values, *_assess(reservoir.lineage, latents, reservoir.running))
+    def assessed(reservoir: Reservoir) -> _State:
+        latents = target.layout.latents_in(reservoir.values)
+        return _State(reservoir, *_assess(latents, reservoir.tally))
 
     def result(state: _State, adaptive: bool = False) -> Draws:
-        report, some = _report(state.reservoir, state.ess, adaptive, target.plan.mesh)
-        examined = Examined(target, some, fitted, given, reach=state.reservoir.running.count)
-        weighting = Weighting(lineage=state.reservoir.lineage)
+        values, tally = state.reservoir.values, state.reservoir.tally
+        report = _report(tally, state.ess, adaptive)
+        points = state.reservoir.examined
+        examined = Examined(target, points, fitted, given, reach=tally.running.count)
+        weighting = Weighting(lineage=tally.lineage)
         again = Again.of(_again, proposal, fitted)
         return finish(
-            stream, "sir", target, state.values, report, examined, weighting, _continuation=again
+            stream, "sir", target, values, report, examined, weighting, _continuation=again
         )
 
-    def from_part(batch: Batch) -> Draws:
-        size = len(batch.points)
-        fewer = _empty(target, max(size * num_samples // max(round_size, num_samples), 1), size)
-        return result(assessed(merged(0, fewer.reservoir, batch)))
+    def from_parts(parts: list[Batch]) -> Draws:
+        size = sum(len(part.points) for part in parts)
+        count = max(size * num_samples // max(round_size, num_samples), 1)
+        return result(assessed(resampled(0, Reservoir.empty(target, count, size), parts).merged()))
+
+    def proposed(index: Integer) -> list[Batch]:
+        own = streams.fork(draws, "proposals", index)
+        parts: list[Batch] = []
+        with bars.task("drawing" if has_parts else None, round_size) as advance:
+            for part in propose_in_parts(own, target, weighed, round_size):
+                parts.append(part)
+                if has_parts and index == 0:  # later, the rounds so far have given more
+                    interruption.keep(functools.partial(from_parts, parts[:]))
+                advance(len(part.points))
+        return parts
 
     def one_round(index: Integer, state: _State) -> _State:
-        def keep(part: Batch) -> None:
-            if index == 0:  # later, the rounds so far have given more
-                interruption.keep(lambda: from_part(part))
-
-        own = streams.fork(draws, "proposals", index)
-        batch = propose_in_parts(own, target, proposal._for_weights(), round_size, keep)
-        reservoir = merged(index, state.reservoir, batch)
-        if not is_traced(reservoir):
-            interruption.keep(lambda: result(assessed(reservoir)))
-        del batch  # of a large model it is as big as the result
+        new = resampled(index, state.reservoir, proposed(index))
+        if is_traced(new.tally):
+            return assessed(new.merged())
+        interruption.keep(lambda: result(assessed(new.merged())))
+        reservoir = new.merged()
+        interruption.keep(lambda: result(assessed(reservoir)))
         return assessed(reservoir)
 
     draws = streams.fork(stream, "draws")
-    empty = _empty(target, num_samples, round_size)
-    has_parts = round_size * target.program.footprint > 2 * PART_NUMBERS  # with a bar of their own
+    weighed = proposal._for_weights()
+    has_parts = part_size(draws, target, weighed, round_size) < round_size
+    empty = _State(Reservoir.empty(target, num_samples, round_size), filled(), unfinished())
     state = repeat(one_round, empty, max_rounds, None if has_parts else "resampling")
     return result(state, adaptive)
 

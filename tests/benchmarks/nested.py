@@ -140,4 +140,5 @@ def field_scaling():
     """A first fit of each in a process of its own, whose peak memory is then the fit's."""
     sizes = ("nested", 10_000), ("nested", 100_000), ("series", 5_000), ("series", 50_000)
     for kind, size in sized(sizes, [("nested", 100)]):
-        row({"Model": kind, "Effects": size} | in_new_process(first_fit, kind, size)[1])
+        with jax.enable_x64():
+            row({"Model": kind, "Effects": size} | in_new_process(first_fit, kind, size)[1])

@@ -20,6 +20,7 @@ from support import (
 )
 
 import jaxmc
+from jaxmc import samplers
 from jaxmc.model import curvature
 from jaxmc.model.field import Field
 from jaxmc.proposals import nested_laplace
@@ -126,7 +127,7 @@ def test_thousands_of_skewed_groups_are_annealed():
 
 
 @pytest.mark.slow
-def test_a_wide_regression_needs_one_factor_and_no_chains():
+def test_a_wide_regression_needs_only_one_factor():
     """Its design is a rotation of one with a column for each group, so the posterior factorises."""
 
     def logistic(x, y):
@@ -136,10 +137,10 @@ def test_a_wide_regression_needs_one_factor_and_no_chains():
     rotation = stats.ortho_group(40, seed=0).rvs()
     y = np.random.default_rng(0).random((40, 25)) < 0.3
     target = jaxmc.from_numpyro(logistic, np.repeat(rotation, 25, axis=0), y.ravel())
-    result = jaxmc.sample(key(), target)
-    assert is_nested(result) and result.diagnostics.num_proposals < 2 * N
     proposal = nested_laplace(key(), target)
     assert proposal.distances(np.zeros((1, 0))) < proposal.reach
+    result = jaxmc.sir(key(1), target, N, proposal=proposal).check()
+    assert result.diagnostics.num_proposals < 2 * N
     grid, step = np.linspace(-6, 6, 1_000, retstep=True)
     logs = stats.bernoulli.logpmf(y[..., None], special.expit(grid)).sum(1) + stats.norm.logpdf(
         grid
@@ -147,6 +148,27 @@ def test_a_wide_regression_needs_one_factor_and_no_chains():
     effects = result.samples["beta"] @ rotation.T
     assert_mean(effects, special.softmax(logs, axis=1) @ grid, effects.std(axis=0), result.ess)
     assert_evidence(result, special.logsumexp(logs, axis=1, b=step).sum())
+
+
+@pytest.mark.slow
+def test_rounding_is_found_before_a_long_draw(monkeypatch):
+    def offset(y):
+        NESTED.model(y)
+        numpyro.factor("large", -1e7)
+
+    sizes, resample = [], samplers.fields.resample
+
+    def counted(stream, target, *rest):
+        sizes.append(target.program.dtype.itemsize)
+        return resample(stream, target, *rest)
+
+    monkeypatch.setattr(samplers.fields, "LONG_DRAW", 0)
+    monkeypatch.setattr(samplers.fields, "resample", counted)
+    y = NESTED.data()
+    result = jaxmc.sample(key(), jaxmc.from_numpyro(offset, y)).check()
+    assert sizes == [8] and "nested Laplace" in result.attempts[-1]
+    assert len(result.samples["tau"]) == N
+    assert_mean(np.log(result.samples["tau"]), *NESTED.posterior(y)[:2], result.ess)
 
 
 def test_the_skew_is_a_change_of_variables():

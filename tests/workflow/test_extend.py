@@ -29,7 +29,7 @@ from jaxmc.adapt import lockstep, warmup
 from jaxmc.checks import chains
 from jaxmc.proposals import base
 from jaxmc.proposals import modes as search
-from jaxmc.samplers import rounds
+from jaxmc.samplers import reservoir, rounds
 
 POSTERIOR = stats.norm(1, 0.5)
 
@@ -158,6 +158,31 @@ def test_interrupted_chains(monkeypatch):
     few = interrupted(monkeypatch, lockstep, "advance", from_row(3), jaxmc.hmc, 10_000)
     assert says(few, "effective sample size") and few.extend(key(), 2 * N).reliable
     assert interrupted(monkeypatch, lockstep, "advance", len, jaxmc.hmc, 100) is None
+
+
+def test_an_interrupt_while_parts_become_draws_loses_none(monkeypatch):
+    monkeypatch.setattr(base, "PART_NUMBERS", 1)
+    whole = jaxmc.sample(key(), conjugate(), 10_000).check()
+    assert_moments(whole.samples["mu"], POSTERIOR, whole.ess)
+    rounds_begun = []
+    convert = reservoir.Round._part_by_part
+
+    class Parts(dict):
+        def __delitem__(self, start):
+            super().__delitem__(start)
+            if len(self) == 2:
+                raise KeyboardInterrupt
+
+    def interruptible(self, *arrays):
+        if not rounds_begun:
+            rounds_begun.append(self)
+            self.parts = Parts(self.parts)
+        return convert(self, *arrays)
+
+    monkeypatch.setattr(reservoir.Round, "_part_by_part", interruptible)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jaxmc.sample(key(), conjugate(), 10_000)
+    np.testing.assert_array_equal(caught.value.result.samples["mu"], whole.samples["mu"])
 
 
 def test_interrupted_weights(monkeypatch):
