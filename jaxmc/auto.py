@@ -85,8 +85,9 @@ def sample(
 
     A hierarchical model, or one of more than 16 coordinates, goes to `sir` with
     `proposals.nested_laplace` if it has a field, and otherwise to the chains of `hmc`. Any other
-    goes to `sir` with a Student-t mixture. Poor weights lead on to the chains too. Chains that
-    disagree run again in each mode, and the modes are weighed by their evidence. Last comes `smc`.
+    goes to `sir` with a Student-t mixture, as does a plain regression with many rows.
+    Poor weights lead on to the chains too. Chains that disagree run again in each mode, and the
+    modes are weighed by their evidence. Last comes `smc`.
     A method that is not reached is not compiled, and `result.attempts` records what was tried.
     Beyond 16 coordinates, discrete latents are summed out where that helps, and drawn afterwards.
     Under `jit` or `vmap` only the first choice runs, on the model as it is written.

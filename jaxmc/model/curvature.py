@@ -32,6 +32,7 @@ FEW_SHARED = 8  # up to here, products are quicker written out than by a library
 CANCELLED = 1e-3  # a walk's steps cancel only up to rounding, so less than this share is none
 MOST_STARTS = 8  # of walks, for each to be given a dense column
 BLOCK_NUMBERS = 2**24  # in the largest array of a block of draws
+CALL_NUMBERS = 2**18
 CACHED_NUMBERS = 2**15
 
 
@@ -109,9 +110,12 @@ def _derivatives(
 
 
 def block_for(numbers: int) -> int:
-    """For a largest array of this size. On a CPU only tiny ones gain from more than 16."""
-    most = max(BLOCK_NUMBERS * (1 if on_cpu() else 16) // numbers, 1)
-    return min(1 << (most.bit_length() - 1), 256 if not on_cpu() else 16 if numbers > 2**11 else 64)
+    """For a largest array of this size. On a CPU, enough to repay a call from Python."""
+    if on_cpu():
+        most = min(BLOCK_NUMBERS // numbers, max(CALL_NUMBERS // numbers, 16))
+    else:
+        most = 16 * BLOCK_NUMBERS // numbers
+    return min(1 << (max(most, 1).bit_length() - 1), 256)
 
 
 class Curvature(Record):

@@ -55,8 +55,12 @@ class Program:
         self.footprint = max(graph.footprint(graph.inputs[:1]), self.layout.size)
         if (marginal := recordings.marginal) is not None:
             self.footprint = max(self.footprint, marginal.footprint(marginal.inputs))
-        gathers = (node for node in graph.downstream(graph.inputs[:1]) if node.name == "gather")
+        own = graph.downstream(graph.inputs[:1])
+        gathers = (node for node in own if node.name == "gather")
         self.largest_gather = max((graph.types[n.outputs[0]].size for n in gathers), default=0)
+        factors = {value for node in own if node.name == "dot_general" for value in node.inputs}
+        matrices = factors - graph.depending_on(graph.inputs[:1])  # of data, such as a design
+        self.largest_matrix = max((graph.types[value].size for value in matrices), default=0)
         has_open_loop = any(node.rule.role == "loop" for node in nodes)
         self.calls_python = bool(callbacks)
         reads = (read for inner, _ in graph.walk() for read in inner.reads.values())

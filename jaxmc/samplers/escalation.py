@@ -243,7 +243,7 @@ class Escalation:
         weights = "sir with a Student-t mixture", 0, self.weights
         chains = "hmc", LEAST_FOR_CHAINS, self.chains
         self.refit()
-        if common.suits_chains(target):
+        if common.suits_chains(target) and not fields.is_long_regression(target):
             self.nested(target)
             self.attempt(*chains)
             self.modes()

@@ -24,16 +24,35 @@ MOST_COST = 400
 SMALL_MODEL = 5_000  # numbers in an array, below which a gradient costs no less
 MOST_ROUNDS = 6
 ROUND_NUMBERS = 2**28
+MOST_COEFFICIENTS = 200  # beyond them a dense fit has too few draws for its covariance
+SQUARES_PER_ROW = 8  # about where a logistic regression's fit costs as much as its chains
 LONG_DRAW = 2**30  # numbers computed, which take some tens of seconds
 
 
-def field_of(target: Target) -> Field | None:
-    """One with hyperparameters. For a plain regression, chains were measured to be as quick."""
+def _any_field(target: Target) -> Field | None:
     try:
-        field = Field.of(target.program)
+        return Field.of(target.program)
     except Unsuitable:
         return None
-    return field if field.num_hyperparameters else None
+
+
+def field_of(target: Target) -> Field | None:
+    """One with hyperparameters. Without any, a nested proposal is slower than a plain one."""
+    field = _any_field(target)
+    return field if field and field.num_hyperparameters else None
+
+
+def is_long_regression(target: Target) -> bool:
+    """Whether it has no hyperparameters, and so many rows that it should be nearly normal.
+
+    The variance of its log weights grows as the number of coefficients squared, over the rows.
+    """
+    size = target.layout.size
+    rows = target.program.largest_matrix / size
+    if size > MOST_COEFFICIENTS or size**2 > SQUARES_PER_ROW * rows:
+        return False
+    field = _any_field(target)
+    return field is not None and not field.num_hyperparameters
 
 
 def affordable(target: Target, field: Field) -> Curvature:

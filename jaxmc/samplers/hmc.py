@@ -49,9 +49,9 @@ def _width(target: Target, traced: bool) -> int:
         return 1
     if program.footprint < LONG_ARRAY or program.calls_python:
         return FEW_CHAINS
-    if (
-        4 * program.largest_gather > program.footprint
-    ):  # each index serves all: three times as quick
+    if program.largest_matrix > 4 * program.footprint:
+        return FEW_CHAINS  # one pass over it serves all, which is up to ten times as quick
+    if 4 * program.largest_gather > program.footprint:  # so does each index: three times
         return FEW_CHAINS if traced else FEW_CHAINS // 2
     return 1  # its own arrays fill the vector registers, which a few chains do not
 

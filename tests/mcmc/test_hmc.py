@@ -29,6 +29,7 @@ from jaxmc.adapt import metric
 from jaxmc.checks import chains
 from jaxmc.frontend.centring import Centring
 from jaxmc.kernels.metric import Metric
+from jaxmc.samplers.hmc import for_sample
 
 pytestmark = pytest.mark.usefixtures("without_fields")
 
@@ -204,6 +205,31 @@ def test_logistic_regression(size):
     mean = weights @ grid
     sd = np.sqrt(weights @ grid**2 - mean**2)
     assert_all_moments(result.samples["beta"] @ rotation.T, mean, sd, result)
+
+
+def known_noise(x, y):
+    beta = numpyro.sample("beta", dist.Normal().expand([x.shape[1]]))
+    numpyro.sample("y", dist.Normal(x @ beta), obs=y)
+
+
+def test_a_regression_with_enough_rows_needs_no_chains():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 30)) + rng.normal(size=(200, 1))
+    y = rng.normal(x @ rng.normal(size=30))
+    result = jaxmc.sample(key(), jaxmc.from_numpyro(known_noise, x, y))
+    assert result.attempts == ("sir with a Student-t mixture: reliable",)
+    covariance = np.linalg.inv(x.T @ x + np.eye(30))
+    known = covariance @ x.T @ y, np.diag(covariance) ** 0.5
+    assert_all_moments(result.samples["beta"], *known, result)
+    assert_evidence(result, stats.multivariate_normal(cov=x @ x.T + np.eye(200)).logpdf(y))
+
+
+def test_chains_share_each_pass_over_a_design_matrix():
+    def width(columns):
+        target = jaxmc.from_numpyro(known_noise, np.ones((200, columns)), np.ones(200))
+        return for_sample(target, N, 10**6, None, False)[0].width
+
+    assert (width(2), width(100)) == (1, 8)
 
 
 @pytest.mark.parametrize("written", ["whole", pytest.param("in a scan", marks=pytest.mark.study)])

@@ -137,7 +137,7 @@ def _standardised(gaussian: Gaussian, start: Array, white: Array, _: Array, x: A
     return gaussian.standardise((x - start)[:, None])[:, 0] - white
 
 
-@stage()
+@stage(tuned=True)
 def _skewed(skew: Skew, noise: Array) -> tuple[Array, Array]:
     return skew(noise.T), skew.log_density(noise.T)
 
