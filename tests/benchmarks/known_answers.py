@@ -1,13 +1,17 @@
 """Each sampler on this device, against answers from closed forms and quadrature."""
 
+import subprocess
 import sys
+import tempfile
+from pathlib import Path
+from xml.etree import ElementTree
 
 import modes
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import support
-from shared import row, some
+from shared import row, sized, some
 
 import jaxmc
 
@@ -55,3 +59,20 @@ def accuracy():
         failures += found != "right"
     if failures:
         sys.exit(f"{failures} of the results are not right.")
+
+
+def studies():
+    """The checks that take too long for CI. They share their models and their code with tests."""
+    root = Path(__file__).parents[2]
+    chosen = sized([], ["-n0", "tests/end_to_end/test_features.py", "-k", "enumeration and import"])
+    with tempfile.TemporaryDirectory() as folder:
+        report = Path(folder) / "report.xml"
+        command = [sys.executable, "-m", "pytest", "-q", "-m", "study", f"--junitxml={report}"]
+        done = subprocess.run(command + chosen, cwd=root, stdout=sys.stderr)
+        cases = ElementTree.parse(report).iter("testcase") if report.exists() else []
+        for case in cases:
+            name = case.get("name").removeprefix("test_").replace("_", " ")
+            found = case[0].tag if len(case) else "right"
+            row({"Study": name, "Seconds": float(case.get("time")), "Result": found})
+    if done.returncode:
+        sys.exit("The studies did not all pass. They need jaxmc[test].")

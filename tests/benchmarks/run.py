@@ -11,7 +11,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parents[1] / "docs" / "performance.md"
 MODULES = {
-    "known_answers": "accuracy",
+    "known_answers": "accuracy studies",
     "real_data": "posteriors reference_draws",
     "against_nuts": "warm cold batch dimension long_models",
     "hierarchical": "hierarchies awkward",
@@ -60,7 +60,8 @@ def main():
     use.add_argument("--write", action="store_true", help="put the tables into the manual")
     use.add_argument("--tiny", action="store_true", help="only see that each benchmark runs")
     options = parser.parse_args()
-    names = options.names or list(BENCHMARKS)
+    checks = MODULES["known_answers"].split() if options.write else []  # which the manual omits
+    names = options.names or [name for name in BENCHMARKS if name not in checks]
     if unknown := set(names) - BENCHMARKS.keys():
         parser.error(f"no benchmark is named {unknown.pop()}; choose from {', '.join(BENCHMARKS)}")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # processes share the GPU
