@@ -141,6 +141,7 @@ _GROUPS: dict[str, Rule] = {
     dimension_size dot_product_attention_bwd dot_product_attention_bwd_wrapper
     dot_product_attention_fp8_bwd dot_product_attention_fp8_bwd_wrapper
     dot_product_attention_fp8_fwd dot_product_attention_fp8_fwd_wrapper
+    dot_general_ext dynamic_update_slice_async_done dynamic_update_slice_async_start
     dot_product_attention_fwd dot_product_attention_fwd_wrapper eig eigh empty empty2 eval_jaxpr
     ffi_call from_edtype geqp3 geqrf global_array_to_host_local_array hessenberg
     host_local_array_to_global_array householder_product inspect_sharding iota iota_2x32_shape
@@ -158,7 +159,7 @@ _GROUPS: dict[str, Rule] = {
     to_edtype todense top_k tridiagonal tridiagonal_solve unpin unreachable unreduced_pmax
     unreduced_pmin unreduced_psum unreduced_psum_start unreduced_reduce_scatter
     unreduced_reduce_scatter_start vary_unreduced_cast vary_unreduced_cast_p
-    with_memory_space_constraint zeros_like""": DEFAULT,
+    with_memory_space_constraint xla_metadata_call xla_metadata_value zeros_like""": DEFAULT,
 }
 RULES = {name: rule for names, rule in _GROUPS.items() for name in names.split()}
 
