@@ -165,8 +165,19 @@ def judge(run: Run, request: Request) -> Run:
     return run._replace(draw=draw, report=report)
 
 
+def _began_astray(run: Run) -> Array:
+    """Whether some chain's first row lies far outside the range of all the later half.
+
+    R-hat, which sees only ranks, overlooks a few such rows. They can still double a variance.
+    """
+    first, later = run.rows[0].T, run.rows[len(run.rows) // 2 :]
+    low, high = later.min(axis=(0, 2)), later.max(axis=(0, 2))
+    slack = (high - low) / 2 + 1.5 * run.kernel.density.layout.per_coordinate("discrete")
+    return ((first < low - slack) | (first > high + slack)).any()
+
+
 def plan(run: Run, earlier: Run, index: Integer, request: Request) -> Run:
-    """Take smaller steps, warm up again, go on with more thinning, or stop."""
+    """Take smaller steps, warm up again, draw all rows anew, go on with more thinning, or stop."""
     xp = namespace(run)
     report = run.report
     total = request.criteria.num_rows
@@ -193,6 +204,9 @@ def plan(run: Run, earlier: Run, index: Integer, request: Request) -> Run:
     shortfall = xp.nan_to_num(shortfall, nan=np.inf)
     growth = xp.clip(xp.ceil(1.15 * shortfall), 2, min(MOST_GROWTH, max(total, 2))).astype(np.int32)
     extend = ~again & has(Problem.UNMIXED | Problem.SLOW_MIXING) & ~has(Problem.DIVERGENT)
+    # Such a chain was still warming up. Its rows would only be diluted by a longer run.
+    astray = _began_astray(run) & ~has(Problem.DIVERGENT)
+    growth = xp.where(extend & ~(astray & (earlier.num_warmup > 0)), growth, 1)
     # Chains in separate modes never meet, however long they run.
     hopeless = (index > 0) & (round_cost * (shortfall - 1) > left)
     if earlier.report is not None:
@@ -203,11 +217,12 @@ def plan(run: Run, earlier: Run, index: Integer, request: Request) -> Run:
         )
     # The thinning that chains needed while they diverged or stuck says little about better ones.
     thinning = xp.where(gentler, request.thinning, run.thinning)
-    affordable = round_cost * xp.where(again, 2 * thinning / run.thinning, growth - 1) < left
-    done = ~(again | (extend & ~hopeless)) | ~affordable | has(verdicts.NO_DRAWS)
+    cost = round_cost * xp.where(again, 2 * thinning / run.thinning, growth - ~astray)
+    done = ~(again | ((extend | astray) & ~hopeless)) | ~(cost < left) | has(verdicts.NO_DRAWS)
     done |= index == MOST_ROUNDS - 1
     if xp is np and request.criteria.usual and figures.r_hat > APART:  # `regions.py` takes over
         done |= window.are_apart(run.rows[:: total // lockstep.ROWS].swapaxes(0, 1))
+    run = run._replace(report=report.adding({Problem.UNMIXED: astray}))
     if xp is np and done:
         return run._replace(done=np.asarray(True))
     growth = xp.where(again | done, 1, growth)
@@ -219,7 +234,7 @@ def plan(run: Run, earlier: Run, index: Integer, request: Request) -> Run:
         table=xp.where(lockstep.ADDITIVE, counts, run.table[every]),
         num_warmup=xp.where(again, request.num_warmup * xp.where(gentler, 1, 2), 0),
         aim=run.aim + gentler,
-        first_row=xp.where(again, 0, total // growth),
+        first_row=xp.where(again | astray, 0, total // growth),
         thinning=thinning * growth,
         done=done,
     )

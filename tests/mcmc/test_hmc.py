@@ -179,6 +179,19 @@ def test_arviz_gets_the_chains_and_their_statistics(fitted, scratch):
     assert az.from_netcdf("chains.nc").sample_stats["energy"].equals(idata.sample_stats["energy"])
 
 
+def test_the_rows_of_a_chain_that_arrives_late_are_not_kept():
+    """On the plateau it drifts down in some tens of steps, which hardly moves R-hat."""
+
+    def plateau(x):
+        return jnp.logaddexp(-(x**2) / 2, -30 - jnp.abs(x) / 4)
+
+    starts = jnp.zeros(8).at[0].set(20.0)
+    target = jaxmc.from_log_density(plateau, 0.0)
+    result = jaxmc.hmc(key(), target, 2_000, num_chains=8, num_warmup=0, init=starts)
+    assert np.abs(result.samples).max() < 6
+    assert_moments(result.samples, stats.norm(), moment_ess(result))
+
+
 @pytest.mark.parametrize("count", [10, 500, pytest.param(10_000, marks=pytest.mark.study)])
 @pytest.mark.slow
 def test_a_non_centred_hierarchy(count):
