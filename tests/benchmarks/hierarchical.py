@@ -89,19 +89,23 @@ def chees(model, data, count=16):
         jax.random.split(jax.random.key(0), count), model, model_args=data
     )
 
+    # Its adaptation fails on a site of two or more axes.
+    starts = jax.vmap(lambda z: jax.flatten_util.ravel_pytree(z)[0])(start.z)
+    unravel = jax.flatten_util.ravel_pytree(jax.tree.map(lambda leaf: leaf[0], start.z))[1]
+
     def density(position):
-        return -potential(position)
+        return -potential(unravel(position))
 
     @jax.jit
     def chains(seed):
         first, second = jax.random.split(jax.random.key(seed))
         warmup = blackjax.chees_adaptation(density, count)
-        (states, tuning), _ = warmup.run(first, start.z, 0.05, optax.adam(0.025), WARMUP)
+        (states, tuning), _ = warmup.run(first, starts, 0.05, optax.adam(0.025), WARMUP)
         step = jax.vmap(blackjax.dynamic_hmc(density, **tuning).step)
 
         def advance(states, key):
             states, _ = step(jax.random.split(key, count), states)
-            return states, jax.vmap(lambda z: jax.flatten_util.ravel_pytree(z)[0])(states.position)
+            return states, states.position
 
         draws = jax.lax.scan(advance, states, jax.random.split(second, 2 * WANTED // count))[1]
         return draws.swapaxes(0, 1)
