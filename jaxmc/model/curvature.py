@@ -32,7 +32,6 @@ FEW_SHARED = 8  # up to here, products are quicker written out than by a library
 CANCELLED = 1e-3  # a walk's steps cancel only up to rounding, so less than this share is none
 MOST_STARTS = 8  # of walks, for each to be given a dense column
 BLOCK_NUMBERS = 2**24  # in the largest array of a block of draws
-CALL_NUMBERS = 2**18
 CACHED_NUMBERS = 2**15
 
 
@@ -110,12 +109,9 @@ def _derivatives(
 
 
 def block_for(numbers: int) -> int:
-    """For a largest array of this size. On a CPU, enough to repay a call from Python."""
-    if on_cpu():
-        most = min(BLOCK_NUMBERS // numbers, max(CALL_NUMBERS // numbers, 16))
-    else:
-        most = 16 * BLOCK_NUMBERS // numbers
-    return min(1 << (max(most, 1).bit_length() - 1), 256)
+    """For a largest array of this size. A block waits for its longest run of Newton's method."""
+    fitting, most = (BLOCK_NUMBERS, 16) if on_cpu() else (16 * BLOCK_NUMBERS, 256)
+    return min(1 << (max(fitting // numbers, 1).bit_length() - 1), most)
 
 
 class Curvature(Record):

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -40,6 +41,7 @@ LONG_RUN = 16 * CHUNK
 # points would pay for a whole chunk. Fewer would spend their time on the loop.
 DIRECT_BLOCK = 64
 PIECE_NUMBERS = 2**18  # in the rows of one call from Python, which are padded to a fixed number
+WORKERS = "jaxmc-worker"  # how their threads' names begin
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,11 +138,11 @@ def num_cores() -> int:
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(num_cores(), "jaxmc")
+    return ThreadPoolExecutor(num_cores(), WORKERS)
 
 
 def on_cores(work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
-    """`work` for each item, on threads, in the present precision. It must not itself call this.
+    """`work` for each item, on threads, in the present precision.
 
     Items that have not begun are dropped along with the iterator, as on Ctrl-C.
     """
@@ -150,7 +152,9 @@ def on_cores(work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
         with jax.enable_x64(x64), np.errstate(all="ignore"):
             return work(item)
 
-    return (_pool().map if len(items) > 1 else map)(one, items)
+    # A worker that waited for other workers could wait for ever.
+    is_worker = threading.current_thread().name.startswith(WORKERS)
+    return (_pool().map if len(items) > 1 and not is_worker else map)(one, items)
 
 
 def _each_row(function: Partial, rows: PyTree) -> PyTree:
@@ -206,20 +210,6 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
                 whole[start : start + piece] = leaf
             advance(length(part))
     return output
-
-
-def drive_blocks(driver: Partial, rows: PyTree, plan: Plan) -> PyTree:
-    """`map_blocks` for a function that chains stages, and so is left uncompiled if it can be."""
-    if plan.mesh is not None or is_traced(driver, rows) or is_transformed():
-        return on_host(_map_compiled(driver, rows, plan))
-    size = length(rows)
-
-    def compute(start: int) -> PyTree:
-        part = padded(take(rows, slice(start, start + plan.block)), plan.block)
-        return take(on_host(driver(part)), slice(size - start))
-
-    parts = (on_cores if on_cpu() else map)(compute, range(0, size, plan.block))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def _one_group(function: Partial, rows: PyTree) -> PyTree:

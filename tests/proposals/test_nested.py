@@ -26,7 +26,7 @@ from jaxmc.model.field import Field
 from jaxmc.proposals import nested_laplace
 from jaxmc.proposals.base import draw, log_probs
 from jaxmc.proposals.nested import pilot
-from jaxmc.proposals.nested.skew import Skew
+from jaxmc.proposals.nested.skew import BOWL_SLOPE, Skew, Trend
 from jaxmc.runtime import streams
 
 NESTED = fields.CASES["nested"]
@@ -100,7 +100,7 @@ def test_skewed_groups_with_a_mask_a_scale_and_a_table_of_factors(monkeypatch):
     monkeypatch.setattr(pilot, "GOOD", 1)
     target, mean, sd, log_evidence = trials_case()
     proposal = nested_laplace(key(), target)
-    assert proposal.table is not None and np.abs(proposal.skew.skew).max() > 0.01
+    assert proposal.table is not None and np.abs(proposal.skew.coefficients[2]).max() > 0.03
     result = jaxmc.sir(key(1), target, N, proposal=proposal).check()
     assert_mean(result.samples["log_tau"], mean, sd, result.ess)
     assert_evidence(result, log_evidence)
@@ -176,6 +176,18 @@ def test_the_skew_is_a_change_of_variables():
     noise = np.linspace(-9, 9, 4_001)[None]
     np.testing.assert_allclose(skew.inverse(skew(noise)), noise, atol=1e-9)
     assert np.trapezoid(np.exp(skew.log_density(noise)), skew(noise)[0]) == pytest.approx(1, 1e-5)
+
+
+def test_the_skew_follows_the_hyperparameters():
+    rng = np.random.default_rng(0)
+    count = 100_000
+    offsets, z = rng.normal(0.5, 1, (count, 2)), rng.normal(size=(count, 1))
+    first, second = offsets.T[..., None]
+    scores = -z + 0.2 * first - 0.1 * second * z + (0.05 + 0.03 * first) * (z**2 - 1)
+    skew = Trend.fit(offsets, z, scores, np.full(count, 1 / count)).at(np.array([[2.0, -1.0]]))
+    exact = 0.4, 0.9**-0.5, 0.11 / 3 / BOWL_SLOPE
+    # The terms of the other parts, of about 0.25, are each fit's noise.
+    np.testing.assert_allclose(np.ravel(skew), exact, atol=5 * 0.25 * (5.5 / count) ** 0.5)
 
 
 @pytest.mark.slow

@@ -4,7 +4,6 @@ Each point's steps depend on nothing but that point, so any number of them gives
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,16 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.linalg.cholesky import BlendedCores, Cores
+from jaxmc.linalg.cholesky import Cores
 from jaxmc.linalg.gaussian import Gaussian
 from jaxmc.model.curvature import Curvature
 from jaxmc.proposals.nested import annealing
 from jaxmc.proposals.nested.interpolation import Interpolated, Table
-from jaxmc.proposals.nested.skew import Skew
-from jaxmc.runtime.arrays import choose, loop, namespace
-from jaxmc.runtime.batching import drive_blocks
-from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Array, PyTree, Scalar, on_host
+from jaxmc.proposals.nested.skew import Skew, Trend
+from jaxmc.runtime.arrays import choose, namespace
+from jaxmc.runtime.batching import map_blocks
+from jaxmc.runtime.pytrees import Array, PyTree, Scalar, is_traced, on_host
+
+CALL_COST = 2**21  # in the units of `Curvature.cost`: a few milliseconds
+MOST_ROWS = 512
 
 
 class Task(NamedTuple):
@@ -74,23 +75,6 @@ def _exact(source: Source) -> Curvature:
     return source.exact if isinstance(source, Interpolated) else source
 
 
-@stage(tuned=True)
-def _expand(source: Source, hyper: Array, x: Array) -> tuple[Array, Array, Gaussian]:
-    value, gradient, gaussian = source.at(hyper, x)
-    return value, gradient, _with_tables(gaussian, None)  # as outputs, they would be copied
-
-
-def _with_tables(gaussian: Gaussian, source: Any) -> Gaussian:
-    """With the parts that all points share taken from `source`, or with None left out."""
-    factor = gaussian.factor._replace(plan=source and _exact(source).plan)
-    if isinstance(factor.cores, BlendedCores):
-        factor = factor._replace(
-            cores=factor.cores._replace(inverses=source and source.table.inverses)
-        )
-    return gaussian._replace(factor=factor)
-
-
-@stage("use", "is_last", tuned=True)
 def _advance(
     use: Use, is_last: bool, old: _State, limits: tuple[Array, Array], local: Any, given: Array
 ) -> _State:
@@ -114,19 +98,17 @@ def _advance(
 
 def _newton(source: Source, task: Task, use: Use, given: Array) -> _Iterate:
     """With what `use` made of each point's last accepted step."""
-    xp = namespace(task, given)
     hyper, start = _exact(source).field.split(task.points.T)
-    zeros = xp.zeros_like(task.tolerance)
+    zeros = jnp.zeros_like(task.tolerance)
 
     def turn(state: _State) -> _State:
-        value, gradient, gaussian = _expand(source, hyper, state.trial)
-        local = value, gradient, _with_tables(gaussian, source)
+        local = source.at(hyper, state.trial)
         # A table serves only where one step does, so the step is not needed by itself.
         return _advance(use, isinstance(source, Interpolated), state, task[1:], local, given)
 
     blank = _Iterate(start, zeros - np.inf, start, zeros + np.inf, zeros, start)
     first = _State(np.zeros((), np.int32), blank, zeros + 1, start, task.most_steps < 1)
-    return on_host(loop(lambda s: ~on_host(s.done).all(), turn, first, source, task, given).best)
+    return jax.lax.while_loop(lambda state: ~state.done.all(), turn, first).best
 
 
 def _drawn(gaussian: Gaussian, start: Array, white: Array, move: Array, _: Array) -> Array:
@@ -137,94 +119,112 @@ def _standardised(gaussian: Gaussian, start: Array, white: Array, _: Array, x: A
     return gaussian.standardise((x - start)[:, None])[:, 0] - white
 
 
-@stage(tuned=True)
-def _skewed(skew: Skew, noise: Array) -> tuple[Array, Array]:
-    return skew(noise.T), skew.log_density(noise.T)
+def _skewed(trend: Trend, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+    offsets, noise = rows
+    skew = trend.at(offsets)
+    return skew(noise.T).T, skew.log_density(noise.T)
 
 
-def _draws(source: Source, skew: Skew | None, rows: tuple[Task, Any]) -> Solved:
-    task, noise = rows
-    xp = namespace(source, rows)
+def _solved(source: Source, rows: tuple[Task, Array]) -> tuple[Solved, Array]:
+    """For standard normal coordinates of the field, with the log volume of each Gaussian."""
+    task, z = rows
     field = _exact(source).field
-    hyper, x = field.split(task.points.T)
-    z, log_density = (xp.zeros_like(x), 0) if skew is None else on_host(_skewed(skew, noise))
-    last = _newton(source, task, _drawn, z)
-    rise = xp.minimum(last.decrement, task.tolerance) / 2
-    log_marginal = last.value + rise + last.log_volume + len(x) * math.log(2 * math.pi) / 2
-    return Solved(
-        xp.concatenate([part.T for part in field.parts(hyper, last.found)], axis=1),
-        xp.where(xp.isfinite(log_marginal), log_marginal, -np.inf),
+    last = _newton(source, task, _drawn, z.T)
+    constant = z.shape[1] * math.log(2 * math.pi) / 2
+    rise = jnp.minimum(last.decrement, task.tolerance) / 2
+    log_marginal = last.value + rise + last.log_volume + constant
+    solved = Solved(
+        field.joined(field.split(task.points.T)[0], last.found).T,
+        jnp.where(jnp.isfinite(log_marginal), log_marginal, -np.inf),
         last.decrement,
-        log_density - last.log_volume,
+        -annealing.energy(z.T) - constant - last.log_volume,
     )
+    return solved, last.log_volume
 
 
-def _in_blocks(function: Callable[..., Any], source: Source, rows: PyTree, *shared: Any) -> Any:
+def rows_per_call(source: Source) -> int:
+    """Enough blocks to repay a call from Python."""
+    wanted = min(int(CALL_COST / _exact(source).cost), MOST_ROWS)
+    return source.width * max(wanted // source.width, 1)
+
+
+def _in_blocks(function: Partial, source: Source, rows: PyTree) -> Any:
     plan = dataclasses.replace(_exact(source).density.plan, block=source.width)
-    return drive_blocks(Partial(function, source, *shared), rows, plan)
+    return on_host(map_blocks(function, rows, plan, rows_per_call(source)))
 
 
-def draws(source: Source, task: Task, skew: Skew, noise: Array) -> Solved:
-    return _in_blocks(_draws, source, (task, noise), skew)
+def draws(source: Source, task: Task, trend: Trend, offsets: Array, noise: Array) -> Solved:
+    """`offsets` are the standardised hyperparameters."""
+    solve = Partial(_solved, source)
+    if not is_traced(trend) and not trend.coefficients.any():
+        return _in_blocks(solve, source, (task, noise))[0]
+    z, log_density = _in_blocks(Partial(_skewed, trend), source, (offsets, noise))
+    solved, log_volume = _in_blocks(solve, source, (task, z))
+    return solved._replace(log_conditional=log_density - log_volume)
 
 
 def modes(source: Source, task: Task) -> Solved:
-    return _in_blocks(_draws, source, (task, None), None)
+    shape = len(task.points), _exact(source).field.layout.size
+    zeros = namespace(task).zeros(shape, task.points.dtype)
+    return _in_blocks(Partial(_solved, source), source, (task, zeros))[0]
 
 
-def _field_at(gaussian: Gaussian, mode: Array, z: Array) -> Array:
-    return mode + gaussian.colour(z[:, None])[:, 0]
+class _Expansion(NamedTuple):
+    """The Gaussians at a block of the field's modes, and their standard normal coordinates z."""
 
+    exact: Curvature
+    hyper: Array
+    mode: Array
+    gaussian: Gaussian
 
-@stage(tuned=True)
-def _score(source: Source, gaussian: Gaussian, hyper: Array, mode: Array, z: Array) -> Array:
-    gaussian = _with_tables(gaussian, source)
-    gradient = _exact(source).derivatives(hyper, _field_at(gaussian, mode, z)).gradient
-    return gaussian.whiten(gradient[:, None])[:, 0]
+    @classmethod
+    def of(cls, source: Source, at_modes: Array) -> "_Expansion":
+        hyper, mode = _exact(source).field.split(at_modes.T)
+        return cls(_exact(source), hyper, mode, source.at(hyper, mode)[2])
+
+    def field_at(self, z: Array) -> Array:
+        return self.mode + self.gaussian.colour(z[:, None])[:, 0]
+
+    def score(self, z: Array) -> Array:
+        gradient = self.exact.derivatives(self.hyper, self.field_at(z)).gradient
+        return self.gaussian.whiten(gradient[:, None])[:, 0]
 
 
 def _scores(source: Source, rows: tuple[Array, Array]) -> Array:
-    hyper, mode = _exact(source).field.split(rows[0].T)
-    return on_host(_score(source, _expand(source, hyper, mode)[2], hyper, mode, rows[1].T)).T
+    at_modes, noise = rows
+    return _Expansion.of(source, at_modes).score(noise.T).T
 
 
 def scores(source: Source, at_modes: Array, noise: Array) -> Array:
     """The density's gradient in the field's standard normal coordinates, at `noise`."""
-    return _in_blocks(_scores, source, (at_modes, noise))
+    return _in_blocks(Partial(_scores, source), source, (at_modes, noise))
 
 
-@stage(tuned=True)
-def _trajectory(
-    source: Source, gaussian: Gaussian, hyper: Array, mode: Array, noise: Array, spread: Array
-) -> tuple[Array, Array]:
-    score = functools.partial(_score, source, gaussian, hyper, mode)
-    z, log_density = annealing.anneal(score, jnp.moveaxis(noise, 0, -1), spread)
-    return _field_at(_with_tables(gaussian, source), mode, z), log_density - gaussian.log_volume
-
-
-def _annealed(source: Source, spread: Array, rows: tuple[Task, Array]) -> Solved:
-    task, noise = rows
-    field = _exact(source).field
-    solved = _draws(source, None, (task, None))
-    hyper, mode = field.split(solved.points.T)
-    gaussian = _expand(source, hyper, mode)[2]
-    x, log_density = on_host(_trajectory(source, gaussian, hyper, mode, noise, spread))
-    return solved._replace(points=field.joined(hyper, x).T, log_conditional=log_density)
+def _annealed(source: Source, spread: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+    at_modes, noise = rows
+    local = _Expansion.of(source, at_modes)
+    z, log_density = annealing.anneal(local.score, jnp.moveaxis(noise, 0, -1), spread)
+    points = local.exact.field.joined(local.hyper, local.field_at(z)).T
+    return points, log_density - local.gaussian.log_volume
 
 
 def annealed(source: Source, task: Task, spread: Array, noise: Array) -> Solved:
     """Draws that have a weight, but no density of their own."""
-    return _in_blocks(_annealed, source, (task, noise), spread)
+    solved = modes(source, task)
+    anneal = Partial(_annealed, source, spread)
+    points, log_conditional = _in_blocks(anneal, source, (solved.points, noise))
+    return solved._replace(points=points, log_conditional=log_conditional)
 
 
 def _factors(exact: Curvature, at_modes: Array) -> tuple[Array, ...]:
-    factor = on_host(_expand(exact, *exact.field.split(at_modes.T))[2].factor)
+    factor = _Expansion.of(exact, at_modes).gaussian.factor
     assert isinstance(factor.cores, Cores)
     return factor.ratios.T, factor.roots.T, factor.cores.upper
 
 
 def table(exact: Curvature, at_modes: Array) -> Table:
-    return Table.of(on_host(exact.plan), *map(np.array, _in_blocks(_factors, exact, at_modes)))
+    parts = _in_blocks(Partial(_factors, exact), exact, at_modes)
+    return Table.of(on_host(exact.plan), *map(np.array, parts))
 
 
 def log_conditional(source: Source, task: Task, skew: Skew, points: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.nested import interpolation, pilot, search
 from jaxmc.proposals.nested.marginal import KNOTS, Marginal, axes_of
 from jaxmc.proposals.nested.proposal import NestedLaplace
-from jaxmc.proposals.nested.skew import Skew
+from jaxmc.proposals.nested.skew import Trend
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import namespace
@@ -63,7 +63,7 @@ def _plain(curvature: Curvature, ends: search.Climbers) -> NestedLaplace:
         xp.where(xp.isfinite(nodes.points[0]), nodes.points[0], mode),
         None,
         xp.zeros((), mode.dtype),
-        Skew.none(field.layout.size, mode.dtype),
+        Trend.none(field.layout.size, field.num_hyperparameters, mode.dtype),
         spread=None,
         efficiency=xp.zeros((), mode.dtype),
         misses_a_mode=rivals.any(),

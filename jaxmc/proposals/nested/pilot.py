@@ -8,7 +8,7 @@ from jaxmc.proposals.base import log_ratio
 from jaxmc.proposals.nested import annealing, conditional
 from jaxmc.proposals.nested.conditional import Solved
 from jaxmc.proposals.nested.proposal import NestedLaplace
-from jaxmc.proposals.nested.skew import Skew
+from jaxmc.proposals.nested.skew import Trend
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import cast_like, namespace, softmax
 from jaxmc.runtime.pytrees import Array, on_host, select
@@ -56,6 +56,7 @@ class _Pilot(NamedTuple):
     offsets: Array  # each draw's hyperparameters, and then its noise's energy, in standard units
     hyper: Array
     weights: Array  # of the hyperparameters, by their Laplace marginal
+    shares: Array  # of the whole draws, by the exact density
     errors: Array  # what the field adds to each log weight
     efficiency: Array
 
@@ -70,16 +71,20 @@ class _Pilot(NamedTuple):
         weights = xp.nan_to_num(softmax(solved.log_marginal - own))
         errors = xp.nan_to_num(exact - solved.log_marginal, nan=-np.inf)
         middle = xp.median(errors)
-        efficiency = xp.nan_to_num(1 / xp.sum(softmax(exact - own) ** 2) / PILOT)
+        shares = softmax(exact - own)
+        efficiency = xp.nan_to_num(1 / xp.sum(shares**2) / PILOT)
         energies = annealing.energy(noise.reshape(PILOT, -1).T) / (noise[0].size / 2) ** 0.5
         offsets = xp.column_stack([proposal.marginal.standardised(hyper), energies])
-        return cls(offsets, hyper, weights, (errors - middle).clip(-20, 20), efficiency)
+        errors = (errors - middle).clip(-20, 20)
+        return cls(offsets, hyper, weights, xp.nan_to_num(shares), errors, efficiency)
 
     def slopes(self) -> Array:
         """Laplace's marginal is biased where the field is skewed. The errors' trend shows how."""
         xp = namespace(self)
-        t = self.offsets - self.weights @ self.offsets
-        weighted = t.T * self.weights
+        # The trend matters where the posterior is, but its own weights may rest on a few draws.
+        weights = (self.weights + self.shares) / 2
+        t = self.offsets - weights @ self.offsets
+        weighted = t.T * weights
         gram = weighted @ t + 0.01 * xp.eye(t.shape[1])
         return xp.nan_to_num(xp.linalg.solve(gram, weighted @ self.errors))
 
@@ -92,7 +97,8 @@ def _skewed(stream: Stream, plain: NestedLaplace, pilot: _Pilot) -> NestedLaplac
         source = plain.interpolated
         weights = weights * (plain.distances(pilot.hyper) < plain.reach)
     at_modes = conditional.modes(source, plain.task(pilot.hyper, near=plain.table is not None))
-    skew = Skew.fit(noise, conditional.scores(source, at_modes.points, noise), weights)
+    scores = conditional.scores(source, at_modes.points, noise)
+    skew = Trend.fit(pilot.offsets[:, :-1], noise, scores, weights)
     skewed = plain._replace(skew=cast_like(skew, plain.skew))
     slopes = _Pilot.of(streams.fork(stream, "skewed"), skewed).slopes()
     skewed = skewed._replace(marginal=plain.marginal.tilted(slopes[:-1]))

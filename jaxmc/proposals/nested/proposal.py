@@ -16,17 +16,18 @@ from jaxmc.proposals.nested import conditional, interpolation
 from jaxmc.proposals.nested.conditional import Solved, Source, Task
 from jaxmc.proposals.nested.interpolation import Interpolated, Table
 from jaxmc.proposals.nested.marginal import Marginal
-from jaxmc.proposals.nested.skew import Skew
+from jaxmc.proposals.nested.skew import Trend
 from jaxmc.runtime import arrays, progress, streams
 from jaxmc.runtime.arrays import matmul, namespace, put
-from jaxmc.runtime.pytrees import Array, is_traced, on_host, select, static, take
+from jaxmc.runtime.batching import aligned_empty, on_cores, on_cpu
+from jaxmc.runtime.pytrees import Array, is_traced, is_transformed, on_host, select, static, take
 from jaxmc.runtime.streams import Stream
 
 # Of Newton's decrement. The step is still taken, and only the Hessian is from this far off.
 TOLERANCE = 2.0
 MOST_STEPS = 12
 FAR = 5.0  # standard deviations, as far as the field's start follows the hyperparameters
-CHUNK_NUMBERS = 2**24  # drawn at once in a direct call
+CHUNK_NUMBERS = 2**17  # that a core draws at once in a direct call, which then stay in its cache
 
 
 class NestedLaplace(Proposal):
@@ -35,7 +36,7 @@ class NestedLaplace(Proposal):
     modes: Array  # points, at the `interpolation.nodes`
     table: Table | None
     reach: Array  # the distance from the centre within which the table serves
-    skew: Skew
+    skew: Trend
     spread: Array | None  # for `annealing`, if that is worth its cost
     efficiency: Array  # the pilot's weight ESS, over its draws
     misses_a_mode: Array
@@ -112,15 +113,19 @@ class NestedLaplace(Proposal):
             solved = select(near, *self._both(draws, hyper, noise))
         return take(solved, xp.argsort(order))
 
+    def _offsets(self, task: Task) -> Array:
+        hyper = task.points[:, np.flatnonzero(~self.curvature.field.is_field)]
+        return self.marginal.standardised(hyper)
+
     def _drawn(self, source: Source, task: Task, noise: Array) -> Solved:
-        return conditional.draws(source, task, self.skew, noise)
+        return conditional.draws(source, task, self.skew, self._offsets(task), noise)
 
     def _annealed(self, source: Source, task: Task, noise: Array) -> Solved:
         assert self.spread is not None
         return conditional.annealed(source, task, self.spread, noise)
 
     def _log_conditional(self, source: Source, task: Task, points: Array) -> Array:
-        return conditional.log_conditional(source, task, self.skew, points)
+        return conditional.log_conditional(source, task, self.skew.at(self._offsets(task)), points)
 
     def _both(self, method: Callable[..., Any], hyper: Array, given: Array) -> list[Any]:
         """From the table and without it. Each skips the points that are the other's."""
@@ -138,21 +143,26 @@ class NestedLaplace(Proposal):
         hyper = self.marginal.draw(streams.fork(stream, "hyperparameters"), size)
         log_densities = self.marginal.log_density(hyper)
         own = streams.fork(stream, "field")
-        chunk = max(CHUNK_NUMBERS // self.modes.shape[1], 64)
-        if namespace(self, stream) is not np or size <= chunk:
+        if namespace(self, stream) is not np:
             solved = self.given(hyper, self.noise(own, size))
             return solved.points, log_densities + solved.log_conditional
-        points = np.empty((size, self.modes.shape[1]), self.modes.dtype)
-        log_densities = np.array(log_densities)
+        points = aligned_empty((size, self.modes.shape[1]), self.modes.dtype)
+        order = np.argsort(self.distances(hyper))  # so that a chunk's draws take alike steps
+        source = self.curvature if self.table is None else self.interpolated
+        call = conditional.rows_per_call(source)
+        chunk = call * max(CHUNK_NUMBERS // (call * points.shape[1]), 1)
+
+        def fill(start: int) -> int:
+            rows = order[start : start + chunk]
+            solved = self.given(hyper[rows], self.noise(streams.fork(own, start), len(rows)))
+            points[rows] = solved.points
+            log_densities[rows] += solved.log_conditional
+            return len(rows)
+
+        on_threads = on_cpu() and self.curvature.density.plan.mesh is None and not is_transformed()
         with progress.task("drawing", size) as advance:
-            for start in range(0, size, chunk):
-                part = slice(start, start + chunk)
-                solved = self.given(
-                    hyper[part], self.noise(streams.fork(own, start), len(hyper[part]))
-                )
-                points[part] = solved.points
-                log_densities[part] += solved.log_conditional
-                advance(len(solved.points))
+            for count in (on_cores if on_threads else map)(fill, range(0, size, chunk)):
+                advance(count)
         return points, log_densities
 
     def _log_prob(self, point: Array) -> Any:
@@ -174,7 +184,7 @@ class Outline(Proposal):
     marginal: Marginal
     modes: Array
     reach: Array
-    skew: Skew
+    skew: Trend
     spread: Array  # NaN for none
     efficiency: Array
     misses_a_mode: Array

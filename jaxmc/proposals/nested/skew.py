@@ -16,40 +16,24 @@ KNEE = 3.0  # where the parabola of `_bowl` turns into straight lines, so that t
 BOWL_MEAN = 0.935  # under a standard normal
 BOWL_SLOPE = 0.875  # its regression on ε²
 MOST_SKEW = 0.4 / KNEE
+MOST_SCALE = 2.0
+REACH = 5.0  # standard deviations, as far as a trend follows the hyperparameters
+
+
+def _hyperbola(noise: Array) -> Array:
+    return namespace(noise).sqrt(KNEE**2 + noise**2)
 
 
 def _bowl(noise: Array) -> Array:
-    return 2 * KNEE * ((KNEE**2 + noise**2) ** 0.5 - KNEE) - BOWL_MEAN
+    return 2 * KNEE * (_hyperbola(noise) - KNEE) - BOWL_MEAN
 
 
 class Skew(NamedTuple):
-    """z = shift + scale · (ε + skew · (ε² − 1)), nearly. Each is a column."""
+    """z = shift + scale · (ε + skew · (ε² − 1)), nearly. Each has a column for each draw."""
 
     shift: Array
     scale: Array
     skew: Array
-
-    @classmethod
-    def none(cls, size: int, dtype: DTypeLike) -> "Skew":
-        zeros = np.zeros((size, 1), dtype)
-        return cls(zeros, zeros + 1, zeros)
-
-    @classmethod
-    def fit(cls, noise: Array, scores: Array, weights: Array) -> "Skew":
-        """Score matching (Hyvärinen, 2005), from the gradients at standard normal draws in rows.
-
-        If the log density is −z²/2 + αz + βz²/2 + γ(z³ − 3z)/3, then to first order the shift is α,
-        the precision 1 − β, and the skew γ/3.
-        """
-        xp = namespace(noise, scores, weights)
-        residuals = xp.nan_to_num(scores + noise, posinf=0, neginf=0).clip(-10, 10)
-        basis = xp.ones_like(noise), noise, noise**2 - 1
-        products = xp.stack([xp.stack([weights @ (a * b) for a in basis], -1) for b in basis], -1)
-        sides = xp.stack([weights @ (each * residuals) for each in basis], -1)[..., None]
-        found = xp.linalg.solve(products + 1e-6 * xp.eye(3), sides).astype(noise.dtype)
-        alpha, beta, gamma = xp.moveaxis(found, 1, 0)
-        skew = (gamma / 3 / BOWL_SLOPE).clip(-MOST_SKEW, MOST_SKEW)
-        return cls(alpha, (1 - beta).clip(0.25, 4) ** -0.5, skew)
 
     def __call__(self, noise: Array) -> Array:
         return self.shift + self.scale * (noise + self.skew * _bowl(noise))
@@ -62,5 +46,53 @@ class Skew(NamedTuple):
     def log_density(self, noise: Array) -> Array:
         """Of the z that each column of `noise` gives."""
         xp = namespace(self, noise)
-        slopes = self.scale * (1 + 2 * KNEE * self.skew * noise / (KNEE**2 + noise**2) ** 0.5)
+        slopes = self.scale * (1 + 2 * KNEE * self.skew * noise / _hyperbola(noise))
         return -xp.sum(noise**2 / 2 + xp.log(slopes) + float(np.log(2 * np.pi) / 2), axis=0)
+
+
+class Trend(NamedTuple):
+    """The parts of a `Skew`, as linear functions of the standardised hyperparameters.
+
+    A group's skew grows with the scale of the effects, so one that is fixed would fit only the
+    middle of that scale's posterior.
+    """
+
+    coefficients: Array  # (part, coordinate, a constant and then each hyperparameter)
+
+    @classmethod
+    def none(cls, size: int, num_hyperparameters: int, dtype: DTypeLike) -> "Trend":
+        return cls(np.zeros((3, size, 1 + num_hyperparameters), dtype))
+
+    @classmethod
+    def fit(cls, offsets: Array, noise: Array, scores: Array, weights: Array) -> "Trend":
+        """Score matching (Hyvärinen, 2005), from the gradients at standard normal draws in rows.
+
+        If the log density is −z²/2 + αz + βz²/2 + γ(z³ − 3z)/3, then to first order the shift is α,
+        the precision 1 − β, and the skew γ/3.
+        """
+        xp = namespace(offsets, noise, scores, weights)
+        residuals = xp.nan_to_num(scores + noise, posinf=0, neginf=0).clip(-10, 10)
+        basis = xp.ones_like(noise), noise, noise**2 - 1
+        products = xp.stack([xp.stack([weights @ (a * b) for a in basis], -1) for b in basis], -1)
+        sides = xp.stack([weights @ (each * residuals) for each in basis], -1)[..., None]
+        inverses = xp.linalg.inv(products + 1e-6 * xp.eye(3))
+        levels = inverses @ sides
+        # The noise is independent of the hyperparameters, so the slopes can be fitted afterwards.
+        residuals -= sum(each * levels[:, n, 0] for n, each in enumerate(basis))
+        offsets = offsets.clip(-REACH, REACH)
+        middle = weights @ offsets / weights.sum()
+        weighted = (offsets - middle).T * weights
+        gram = weighted @ (offsets - middle) + 0.01 * xp.eye(len(middle))
+        regression = xp.linalg.solve(gram, weighted) * weights.sum()
+        slopes = inverses @ xp.stack([(regression @ (each * residuals)).T for each in basis], 1)
+        found = xp.concatenate([levels - slopes @ middle[:, None], slopes], axis=-1)
+        return cls(xp.nan_to_num(found.swapaxes(0, 1)).astype(noise.dtype))
+
+    def at(self, offsets: Array) -> Skew:
+        """For each row of standardised hyperparameters."""
+        xp = namespace(self, offsets)
+        slopes = self.coefficients[..., 1:] @ offsets.clip(-REACH, REACH).T
+        alpha, beta, gamma = self.coefficients[..., :1] + slopes
+        precision = (1 - beta).clip(MOST_SCALE**-2, MOST_SCALE**2)
+        skew = (gamma / 3 / BOWL_SLOPE).clip(-MOST_SKEW, MOST_SKEW)
+        return Skew(alpha, 1 / xp.sqrt(precision), skew)
