@@ -90,7 +90,8 @@ def sample(
     modes are weighed by their evidence. Last comes `smc`.
     A method that is not reached is not compiled, and `result.attempts` records what was tried.
     Beyond 16 coordinates, discrete latents are summed out where that helps, and drawn afterwards.
-    Under `jit` or `vmap` only the first choice runs, on the model as it is written.
+    Under `jit` or `vmap` only the first choice runs, on the model as it is written. No chains could
+    follow poor weights there, so a regression beyond 16 coordinates goes straight to them.
 
     After Ctrl-C, the `result` of the `KeyboardInterrupt` holds the draws so far.
 

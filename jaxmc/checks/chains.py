@@ -15,7 +15,7 @@ from scipy import fft, special
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import on_cores
 from jaxmc.runtime.cache import memoised
-from jaxmc.runtime.pytrees import Array
+from jaxmc.runtime.pytrees import Array, Scalar
 
 SHORTEST_CHAIN = 4  # each half needs two draws for a variance
 FIRST_LAGS = 16  # which settle most series at a fifth of the cost of a Fourier transform
@@ -115,6 +115,18 @@ def nested_r_hat(series: Array, num_chains: int) -> Array:
     means = means.reshape(*means.shape[:-2], -1, SUPERCHAINS)
     within = _moments(series, num_chains)[1] + xp.var(means, axis=-2, ddof=1).mean(axis=-1)
     return _ratio(within + xp.var(means.mean(axis=-2), axis=-1, ddof=1), within)
+
+
+def lie_outside(points: Array, draws: Array, share: float, margin: Scalar = 0.0) -> Array:
+    """Whether each column is beyond the range of the `draws`, which are columns too.
+
+    Each end of the range is first moved out by a `share` of its length and by a `margin`.
+    """
+    xp = namespace(points, draws)
+    low, high = xp.nanmin(draws, axis=1), xp.nanmax(draws, axis=1)
+    slack = share * (high - low) + margin
+    rows = points.T
+    return xp.any((rows < low - slack) | (rows > high + slack), axis=1)
 
 
 def has_superchains(num_chains: int) -> bool:

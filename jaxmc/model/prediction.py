@@ -65,7 +65,9 @@ def predict(stream: Stream, target: Target, values: Values, args: Any, kwargs: A
     row_bytes = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in outputs)
     arguments.fits_in_memory("The prediction", 2 * length(rows) * row_bytes)
     graph = recordings.generative.graph
-    plan = default_plan(graph.footprint(graph.inputs[:1]), target.program.calls_python, False)
+    program = target.program
+    footprint = graph.footprint(graph.inputs[:1])
+    plan = default_plan(footprint, program.largest_matrix, program.calls_python, False)
     if not is_traced(data, unknowns):
         _refuse_overruns(model, stream, take(rows, 0))
     return map_rows(one, rows, plan)

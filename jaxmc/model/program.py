@@ -65,7 +65,9 @@ class Program:
         self.calls_python = bool(callbacks)
         reads = (read for inner, _ in graph.walk() for read in inner.reads.values())
         self.scalar_leaves = {place for place, index in reads if index is not None}
-        self.plan = default_plan(self.footprint, self.calls_python, has_open_loop)
+        self.plan = default_plan(
+            self.footprint, self.largest_matrix, self.calls_python, has_open_loop
+        )
         self.needs_loop = any(node.params.get("vmap_method") is None for node in callbacks)
 
         integer = jax.dtypes.canonicalize_dtype(int)

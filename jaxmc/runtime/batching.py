@@ -58,9 +58,13 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def default_plan(footprint: int, calls_python: bool, has_open_loop: bool) -> Plan:
-    """The block keeps the largest array (`footprint` numbers a row) in cache, or a GPU full."""
+def default_plan(footprint: int, matrix: int, calls_python: bool, has_open_loop: bool) -> Plan:
+    """The block keeps the largest array (`footprint` numbers a row) in cache, or a GPU full.
+
+    Where a `matrix` of data is larger than the cache, rows share each pass over it.
+    """
     numbers, most = (2**20, CHUNK) if on_cpu() else (2**26, 65_536)
+    numbers = max(numbers, min(matrix, 8 * footprint))
     if calls_python:
         most = 64  # Python is slow, so little should be spent on padding
     elif has_open_loop and on_cpu():
@@ -167,7 +171,8 @@ def map_rows(function: Partial, rows: PyTree, plan: Plan, piece: int | None = No
 
 def _piece_size(rows: PyTree, block: int) -> int:
     size = length(rows)
-    most = CHUNK if size < LONG_RUN else min(4 * CHUNK, max(CHUNK, 64 * block))
+    # A small block means costly rows, of which a few hundred should already reach every core.
+    most = min(CHUNK if size < LONG_RUN else 4 * CHUNK, 64 * block)
     numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(rows))
     return min(most, max(PIECE_NUMBERS // max(numbers, 1), DIRECT_BLOCK))
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.checks.chains import lie_outside
 from jaxmc.checks.verdicts import Problem, in_words
 from jaxmc.kernels.transition import Kernel
 from jaxmc.model import curvature as curvatures
@@ -295,10 +296,8 @@ def _covers(result: Draws, first: Outcome) -> bool:
     ):
         return True
     ends = np.median(regions.Region(streams.fixed(), first).features[:-1], axis=1)
-    centres = np.concatenate([ends, first.abandoned], axis=1).T
-    drawn = np.asarray(result.target.map(Target.point_of, result._latents), float)
-    low, high = np.nanmin(drawn, axis=0), np.nanmax(drawn, axis=0)
-    slack = (
-        (high - low) / 4 + 1e-5 * np.abs(high) + result.target.layout.per_coordinate("discrete") / 2
-    )
-    return not np.any((centres < low - slack) | (centres > high + slack))
+    centres = np.concatenate([ends, first.abandoned], axis=1)
+    drawn = np.asarray(result.target.map(Target.point_of, result._latents), float).T
+    margin = 1e-5 * np.abs(np.nanmax(drawn, axis=1))
+    margin += result.target.layout.per_coordinate("discrete") / 2
+    return not lie_outside(centres, drawn, 0.25, margin).any()

@@ -58,8 +58,8 @@ def forget_visited(outcome: Outcome) -> Outcome:
         return outcome
     kernel = outcome.kernel
     region = Region(streams.fixed(), outcome)
-    low, high = (extreme(region.features, axis=(1, 2))[:, None] for extreme in (np.min, np.max))
-    slack = BEYOND * (high - low)
+    features = region.features.reshape(len(region.features), -1)
+    extremes = np.column_stack([features.min(axis=1), features.max(axis=1)])
     left = np.flatnonzero(np.isfinite(outcome.abandoned[0]))
     points = outcome.abandoned[:, left]
     if kernel.density.centring is not None:
@@ -68,11 +68,9 @@ def forget_visited(outcome: Outcome) -> Outcome:
     chains = lockstep.chains_at(kernel, points, on_host(kernel.density.densities(points.T)))
     own_steps = Adaptation(gain=0.5, pooled=0.0)
     for index in range(GRACE):
-        chains = lockstep.advance(streams.fork(streams.fixed(), index), kernel, chains, own_steps)[
-            0
-        ]
-        later = region.seen(chains.position)
-        outside = ~np.all((low - slack <= later) & (later <= high + slack), axis=0)
+        own = streams.fork(streams.fixed(), index)
+        chains = lockstep.advance(own, kernel, chains, own_steps)[0]
+        outside = diagnostics.lie_outside(region.seen(chains.position), extremes, BEYOND)
         left, chains = left[outside], take(chains, (..., outside))
         if not len(left):
             break

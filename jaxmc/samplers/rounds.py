@@ -10,6 +10,7 @@ from jaxmc.adapt import lockstep, window
 from jaxmc.adapt.lockstep import side_by_side
 from jaxmc.adapt.step_size import Adaptation
 from jaxmc.checks import verdicts
+from jaxmc.checks.chains import lie_outside
 from jaxmc.checks.mixing import APART, SHORT_CHAIN, Criteria, mixing_report
 from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem
@@ -170,10 +171,9 @@ def _began_astray(run: Run) -> Array:
 
     R-hat, which sees only ranks, overlooks a few such rows. They can still double a variance.
     """
-    first, later = run.rows[0].T, run.rows[len(run.rows) // 2 :]
-    low, high = later.min(axis=(0, 2)), later.max(axis=(0, 2))
-    slack = (high - low) / 2 + 1.5 * run.kernel.density.layout.per_coordinate("discrete")
-    return ((first < low - slack) | (first > high + slack)).any()
+    later = side_by_side(run.rows[len(run.rows) // 2 :])
+    margin = 1.5 * run.kernel.density.layout.per_coordinate("discrete")
+    return namespace(run).any(lie_outside(run.rows[0], later, 0.5, margin))
 
 
 def plan(run: Run, earlier: Run, index: Integer, request: Request) -> Run:
@@ -217,7 +217,8 @@ def plan(run: Run, earlier: Run, index: Integer, request: Request) -> Run:
         )
     # The thinning that chains needed while they diverged or stuck says little about better ones.
     thinning = xp.where(gentler, request.thinning, run.thinning)
-    cost = round_cost * xp.where(again, 2 * thinning / run.thinning, growth - ~astray)
+    new_rounds = xp.where(astray, growth, growth - 1)  # otherwise the rows so far are kept
+    cost = round_cost * xp.where(again, 2 * thinning / run.thinning, new_rounds)
     done = ~(again | ((extend | astray) & ~hopeless)) | ~(cost < left) | has(verdicts.NO_DRAWS)
     done |= index == MOST_ROUNDS - 1
     if xp is np and request.criteria.usual and figures.r_hat > APART:  # `regions.py` takes over
