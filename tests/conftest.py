@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 # The workers fill the cores already, and most programs are compiled to be run only briefly.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -9,7 +10,10 @@ import jax
 import matplotlib
 import pytest
 
+from jaxmc.runtime import control
+
 matplotlib.use("agg")
+MAPPINGS = Path("/proc/self/maps")
 
 
 def pytest_configure(config):
@@ -25,13 +29,20 @@ def pytest_configure(config):
     gc.set_threshold(100_000)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def bounded_caches():
     """Each compiled kernel takes memory mappings, of which Linux allows a process 65,530 by
-    default.
+    default. Until they run short, tests share what has been traced and compiled.
     """
     yield
-    jax.clear_caches()
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test whose programs take longer to run than to compile."""
+    monkeypatch.setitem(control.CPU_OPTIONS, "xla_backend_optimization_level", 2)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Each benchmark runs, at a tiny size and with no demand on its time."""
 
+import importlib
 import json
 import os
 import re
@@ -16,6 +17,9 @@ from scipy import special, stats
 
 SCRIPT = Path(__file__).parent / "benchmarks" / "run.py"
 RUNNER = runpy.run_path(str(SCRIPT))
+# Modules that fit the same models share a process, and so their compiled programs.
+TOGETHER = ["shares against_nuts scaling", "hierarchical nested refits"]
+APART = [each for each in RUNNER["MODULES"] if each not in " ".join(TOGETHER).split()]
 
 
 def run(*arguments):
@@ -57,18 +61,25 @@ def posteriordb(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("module", RUNNER["MODULES"])
-def test_each_benchmark_prints_a_table(module, posteriordb):
-    names = RUNNER["MODULES"][module].split()
+@pytest.mark.parametrize("modules", TOGETHER + APART)
+def test_each_benchmark_prints_a_table(modules, posteriordb):
+    names = [name for each in modules.split() for name in RUNNER["MODULES"][each].split()]
     done = run(*names, "--posteriordb", posteriordb)
     assert done.returncode == 0, done.stderr
     parts = done.stdout.split("\n## ")[1:]
     assert [part.split(":")[0] for part in parts] == names
     assert all(re.search(r"^\| ", part, re.MULTILINE) for part in parts), done.stdout
     assert not re.search(r"\b(nan|inf)\b", done.stdout)
-    if module == "real_data":
+    if modules == "real_data":
         shift = float(done.stdout.splitlines()[-1].split("|")[3])
         assert 0 < shift < 4.5 * (1 / 2_000 + 1 / 10_000) ** 0.5
+
+
+@pytest.mark.slow
+def test_a_measurement_in_a_new_process_hands_back_its_value(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPT.parent)
+    shared = importlib.import_module("shared")
+    assert shared.spawned(shared.in_figures, 1_234)[1] == "1,234"
 
 
 @pytest.mark.slow

@@ -81,6 +81,7 @@ def test_a_batch_of_evidences():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_annealing_rescues_a_bridge_with_no_overlap():
     def skewed():  # normalised, and in 300 dimensions far from any normal
         numpyro.sample("x", dist.Gamma(1.0).expand([300]))

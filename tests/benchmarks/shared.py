@@ -17,7 +17,6 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
 
-# In the environment, so that new processes follow.
 TINY = "JAXMC_TINY_BENCHMARKS" in os.environ
 CORES = os.cpu_count()
 
@@ -55,8 +54,13 @@ def timed(function, *args, repeats=5):
 def in_new_process(function, *args, cache=None):
     """The seconds from its start to its exit, and the function's value.
 
-    It compiles everything, unless it is given the folder of a persistent `cache`.
+    It compiles everything, unless it is given the folder of a persistent `cache`. A tiny run
+    measures nothing, and so spares itself the process.
     """
+    return clocked(function, *args) if TINY else spawned(function, *args, cache=cache)
+
+
+def spawned(function, *args, cache=None):
     module = function.__module__
     code = f"import json, {module}; print(json.dumps({module}.{function.__name__}(*{args!r})))"
     environment = {
@@ -64,8 +68,6 @@ def in_new_process(function, *args, cache=None):
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         "JAX_ENABLE_X64": str(jax.config.jax_enable_x64),
     }
-    if TINY:
-        del environment["JAX_COMPILATION_CACHE_DIR"]
     options = {"cwd": Path(__file__).parent, "env": os.environ | environment}
     seconds, output = clocked(
         lambda: subprocess.check_output([sys.executable, "-c", code], **options)

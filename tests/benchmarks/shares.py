@@ -96,10 +96,9 @@ def guard_cost():
 
 
 def first_fit(is_checked):
-    if not is_checked:
-        precision.HAVE_FLOAT64 = ()
     target = jaxmc.from_numpyro(shared.regression, *shared.regression_data(1_000, 5))
-    return clocked(jaxmc.sample, jax.random.key(0), target)[0]
+    with mock.patch.object(precision, "HAVE_FLOAT64", precision.HAVE_FLOAT64 * is_checked):
+        return clocked(jaxmc.sample, jax.random.key(0), target)[0]
 
 
 def check_cost():

@@ -170,6 +170,7 @@ def test_a_plate_whose_sum_is_observed():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_hundred_abundances():
     def abundance(y):
         rate, p = numpyro.sample("rate", dist.Gamma(2, 0.2)), numpyro.sample("p", dist.Beta(2, 2))
@@ -289,6 +290,7 @@ def external(y, declared, mixing=0.0):
 
 @pytest.mark.parametrize("declared", [True, pytest.param(False, marks=pytest.mark.study)])
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_hierarchy_behind_a_callback(declared):
     y = np.random.default_rng(0).normal(1, 1.8, 50 if declared else 15)
     target = jaxmc.from_numpyro(external, y, declared)

@@ -194,6 +194,7 @@ def test_the_rows_of_a_chain_that_arrives_late_are_not_kept():
 
 @pytest.mark.parametrize("count", [10, 500, pytest.param(10_000, marks=pytest.mark.study)])
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_non_centred_hierarchy(count):
     rng = np.random.default_rng(0)
     data = np.ones(count), rng.normal(1, 1.4, count)
@@ -286,6 +287,7 @@ def two_modes(width):
 
 @pytest.mark.parametrize("width", [1.0, 10.0])
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_second_mode_is_never_restarted_away(width):
     for seed in range(3):
         result = whatever_comes(jaxmc.hmc, key(seed), jaxmc.from_numpyro(two_modes, width), 100)
@@ -358,6 +360,7 @@ def awkward(kind):
     ("kind", "mean", "sd"), [("wall", 5.714, 1.51), ("nan", 0, 1), ("wrong", 0, 0.5**0.5)]
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_walls_and_bad_gradients_cost_only_time(kind, mean, sd):
     result = jaxmc.sample(key(), jaxmc.from_numpyro(awkward, kind))
     assert result.attempts == ("hmc: reliable",)
@@ -373,6 +376,7 @@ def test_metropolis_adapts_by_itself_on_a_large_model():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_smc_takes_gradient_steps():
     data = group_data(70)
     result = jaxmc.smc(key(), jaxmc.from_numpyro(groups, data[0] + 1, data[1], False), N)
@@ -380,6 +384,7 @@ def test_smc_takes_gradient_steps():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_many_short_chains():
     result = jaxmc.hmc(key(), jaxmc.from_numpyro(groups, *group_data(50)), 2, num_chains=512)
     assert result.samples["tau"].shape == (1_024,)

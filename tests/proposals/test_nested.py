@@ -117,6 +117,7 @@ def test_skewed_groups_with_a_mask_a_scale_and_a_table_of_factors(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_thousands_of_skewed_groups_are_annealed():
     target, mean, sd, log_evidence = trials_case(2_000, 1.3)
     proposal = nested_laplace(key(), target)
