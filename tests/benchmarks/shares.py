@@ -171,10 +171,13 @@ def coverage():
         }
         for label, results in fits.items():
             values, errors = np.array([tuple(each.log_evidence) for each in results]).T
+            stated = np.isfinite(errors)  # an unreliable run's interval would hold anything
+            values, errors = values[stated], errors[stated]
             row(
                 {
                     "Model": "a normal mean" if model is mean else "50 groups, centred",
                     "Draws from": label,
+                    "Reliable": len(values),
                     "Covered": f"{np.mean(abs(values - truth) < 1.96 * errors):.1%}",
                     "Spread": values.std(),
                     "Stated error": errors.mean(),
