@@ -81,7 +81,7 @@ class Target(Density):
         """What to say when no point of positive density was found."""
         points = streams.normal(streams.fixed(), (64, self.layout.size))
         terms = jax.vmap(self.at)(points).terms
-        names = [repr(name) for name, term in terms.items() if not np.isfinite(term).any()]
+        names = [repr(name) for name, term in terms.items() if not jnp.isfinite(term).any()]
         where = ""
         if names and self.structure is None:
             where = f" It is NaN or zero at site {', '.join(names)}."
