@@ -1,6 +1,5 @@
 import gc
 import os
-from pathlib import Path
 
 # The workers fill the cores already, and most programs are compiled to be run only briefly.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -13,7 +12,6 @@ import pytest
 from jaxmc.runtime import control
 
 matplotlib.use("agg")
-MAPPINGS = Path("/proc/self/maps")
 
 
 def pytest_configure(config):
@@ -29,14 +27,13 @@ def pytest_configure(config):
     gc.set_threshold(100_000)
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="module")
 def bounded_caches():
     """Each compiled kernel takes memory mappings, of which Linux allows a process 65,530 by
-    default. Until they run short, tests share what has been traced and compiled.
+    default.
     """
     yield
-    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
+    jax.clear_caches()
 
 
 @pytest.fixture
