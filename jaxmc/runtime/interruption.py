@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.runtime.context import setting
 from jaxmc.runtime.pytrees import float_type
 
 NOTE = (
@@ -19,15 +20,6 @@ Slot = list[Callable[[], Any]]  # of at most one
 _latest: contextvars.ContextVar[Slot | None] = contextvars.ContextVar("latest", default=None)
 
 
-@contextlib.contextmanager
-def _kept_in(slot: Slot | None) -> Iterator[None]:
-    token = _latest.set(slot)
-    try:
-        yield
-    finally:
-        _latest.reset(token)
-
-
 def keep(make: Callable[[], Any]) -> None:
     """From now on, `make()` gives the best result that there is."""
     if (slot := _latest.get()) is not None:
@@ -36,7 +28,7 @@ def keep(make: Callable[[], Any]) -> None:
 
 def paused() -> contextlib.AbstractContextManager[None]:
     """For a run whose draws need not stand for the whole posterior, such as one in one mode."""
-    return _kept_in(None)
+    return setting(_latest, None)
 
 
 @contextlib.contextmanager
@@ -44,7 +36,7 @@ def converting(convert: Callable[[Any], Any]) -> Iterator[None]:
     """For a run whose result will be converted before it is handed on."""
     slot: Slot = []
     try:
-        with _kept_in(slot):
+        with setting(_latest, slot):
             yield
     finally:
         if slot:
@@ -56,7 +48,7 @@ def salvaged(convert: Callable[[Any], Any]) -> Iterator[None]:
     """A `KeyboardInterrupt` goes on its way with a `result`, which is None if nothing was drawn."""
     slot: Slot = []
     try:
-        with _kept_in(slot):
+        with setting(_latest, slot):
             yield
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["result"] = None

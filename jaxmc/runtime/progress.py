@@ -7,29 +7,22 @@ import contextvars
 import sys
 from collections.abc import Callable, Iterator
 
+from jaxmc.runtime.context import setting
+
 DELAY_SECONDS = 2.0  # quicker steps show no bar
 
 # Seconds before a bar appears, or None for no bar.
 _delay: contextvars.ContextVar[float | None] = contextvars.ContextVar("delay", default=None)
 
 
-@contextlib.contextmanager
-def _delayed(delay: float | None) -> Iterator[None]:
-    token = _delay.set(delay)
-    try:
-        yield
-    finally:
-        _delay.reset(token)
-
-
 def shown(progress: bool | None) -> contextlib.AbstractContextManager[None]:
     """True shows bars at once. None shows those of slow tasks, in a terminal or a notebook."""
     if progress is None:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        return _delayed(DELAY_SECONDS if watched else None)
+        return setting(_delay, DELAY_SECONDS if watched else None)
     if not isinstance(progress, bool):
         raise TypeError(f"progress must be True, False or None, not {progress!r}.")
-    return _delayed(0.0 if progress else None)
+    return setting(_delay, 0.0 if progress else None)
 
 
 @contextlib.contextmanager
@@ -41,5 +34,5 @@ def task(label: str | None, total: int | None = None) -> Iterator[Callable[[int]
         return
     from tqdm import tqdm
 
-    with tqdm(desc=label, total=total, delay=delay, leave=False) as bar, _delayed(None):
+    with tqdm(desc=label, total=total, delay=delay, leave=False) as bar, setting(_delay, None):
         yield bar.update
