@@ -24,7 +24,7 @@ from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import Plan, map_blocks, map_rows
 from jaxmc.runtime.cache import memoised
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Array, PyTree, Record, select, shapes_of, static
+from jaxmc.runtime.pytrees import Array, PyTree, Record, is_traced, select, shapes_of, static
 
 
 class Density(Record):
@@ -247,4 +247,6 @@ def or_missing(present: Array, values: PyTree) -> PyTree:
             return jnp.full_like(leaf, jnp.iinfo(leaf.dtype).min)
         return jnp.full_like(leaf, False if leaf.dtype == bool else jnp.nan)
 
+    if not is_traced(present) and np.all(present):
+        return values
     return select(present, values, jax.tree.map(blank, values))

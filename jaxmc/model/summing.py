@@ -68,6 +68,7 @@ def resummed(target: Target, sizes: Sizes) -> Target:
     """Raises `Unsuitable` if the sum would be too costly."""
     program = _listing(target.program, sizes)
     data = target.data
+    elimination = None
     if sizes:
         elimination = conditionals.plan(listed(target, sizes))
         if elimination is None:
@@ -82,8 +83,14 @@ def resummed(target: Target, sizes: Sizes) -> Target:
         program = cached(key, lambda: _summing(program, like))
         data += tuple(jax.device_put(jax.tree.leaves(elimination)))
     plan = dataclasses.replace(target.plan, block=min(target.plan.block, program.plan.block))
-    memo = None if target.memo is None else {"constants": target.constants}
+    known = {"constants": target.constants, "elimination": elimination}
+    memo = None if target.memo is None else known
     return target._replace(data=data, program=program, plan=plan, memo=memo)
+
+
+def elimination_of(target: Target) -> Elimination | None:
+    """For its summed sites. None if the tables would be too large."""
+    return (target.memo or {}).get("elimination") or conditionals.plan(target)
 
 
 def sizes_for(target: Target, bound: int) -> Sizes:

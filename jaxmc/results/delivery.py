@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmc.checks import verdicts
 from jaxmc.frontend.sites import Values
-from jaxmc.model import conditionals
+from jaxmc.model import conditionals, summing
 from jaxmc.model.density import or_missing
 from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import mapped
@@ -32,7 +32,7 @@ def with_summed_sites(result: R) -> R:
     field = "samples" if isinstance(result, Draws) else "particles"
     if target.program.info.recovered.keys() <= result._values.keys():
         return result
-    if (elimination := conditionals.plan(target)) is None:
+    if (elimination := summing.elimination_of(target)) is None:
         return result
     latents = result._latents
     size = result._size()

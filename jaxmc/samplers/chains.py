@@ -211,9 +211,7 @@ def _draws(
     chosen: Any = (rows[:, None] * count + np.arange(count)).ravel()[: request.num_samples]
     chosen = slice(request.num_samples) if num_rows == num_kept else chosen
     values = jax.tree.map(lambda leaf: xp.moveaxis(leaf[..., chosen], -1, 0), values)
-    missing = report.verdict.has(verdicts.NO_DRAWS)
-    if xp is not np or missing:
-        values = or_missing(~missing, values)
+    values = or_missing(~report.verdict.has(verdicts.NO_DRAWS), values)
     shown = {"lp": statistics.lp - log_jacobian, "acceptance_rate": statistics.acceptance_rate}
     if isinstance(run.kernel.move, Leapfrog):
         shown |= {
