@@ -12,8 +12,10 @@ from jaxmc import plots, proposals, weights
 from jaxmc.analysis.comparison import log_bayes_factor, model_probabilities
 from jaxmc.analysis.evidence import bridge_sampling
 from jaxmc.analysis.foreign import from_mcmc
-from jaxmc.analysis.influence import LeaveOneOut, leave_one_out
+from jaxmc.analysis.influence import LeaveOneOut
+from jaxmc.analysis.loo import leave_one_out
 from jaxmc.analysis.reweighting import reweight
+from jaxmc.analysis.scores import compare
 from jaxmc.auto import sample
 from jaxmc.checks.estimates import Estimate
 from jaxmc.checks.verdicts import Diagnostics
@@ -21,6 +23,7 @@ from jaxmc.model.building import from_log_density, from_numpyro
 from jaxmc.model.target import Target
 from jaxmc.numpyro_kernel.kernels import HMC, RandomWalkMetropolis
 from jaxmc.results.draws import Draws
+from jaxmc.results.restoring import from_arviz
 from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime.errors import ReliabilityWarning, SamplingError
 from jaxmc.samplers.hmc import hmc
@@ -52,7 +55,9 @@ __all__ = [
     "WeightedDraws",
     "adaptive_rejection",
     "bridge_sampling",
+    "compare",
     "cross_validate",
+    "from_arviz",
     "from_log_density",
     "from_mcmc",
     "from_numpyro",

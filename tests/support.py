@@ -16,6 +16,10 @@ from numpyro.distributions import constraints
 from scipy import special, stats
 
 import jaxmc
+from jaxmc.checks.estimates import Weighting
+from jaxmc.checks.report import Report
+from jaxmc.checks.verdicts import Verdict
+from jaxmc.results.weighted import result_of
 from jaxmc.runtime.pytrees import as_columns
 
 N = 4_000
@@ -46,6 +50,23 @@ def _scaled(x, distribution, shift):
 
 def density_of(distribution, shift=0.0, start=0.0, support=None):
     return jaxmc.from_log_density(_scaled, start, distribution, shift, support=support)
+
+
+def drawn(model, *args, size=N, **draws):
+    """A reliable result that holds these independent draws, with no sampler compiled.
+
+    One that lacks the leading axis is the same in every draw.
+    """
+    target = jaxmc.from_numpyro(model, *args)
+    latents = {
+        site.name: np.broadcast_to(draws[site.name], (size, *site.shape)).astype(site.dtype)
+        for site in target.layout.sites
+    }
+    values = latents
+    if latents.keys() != target.program.info.outputs.keys():
+        values = jax.vmap(target.program.outputs, (0, None))(latents, target.data)
+    report = Report(np.asarray(size, target.program.dtype), Verdict.of({}), jaxmc.Diagnostics())
+    return result_of("exact", target, values, report, Weighting())
 
 
 def flat(name, support=constraints.real, shape=()):

@@ -29,6 +29,7 @@ LAYERS = [
     "graph",
     "frontend",
     "model",
+    "prediction",
     "search",
     "proposals",
     "kernels",

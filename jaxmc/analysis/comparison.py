@@ -55,8 +55,7 @@ def _observed(result: Result) -> list[tuple[np.ndarray, ...]]:
     found = observations.of(result.target)
     sites = []
     for each in () if is_traced(found) else jax.device_get(found).values():
-        counted = each.counted.reshape(each.counted.shape + (1,) * int(each.num_event_axes))
-        sites.append(tuple(map(np.ravel, np.broadcast_arrays(each.value, counted))))
+        sites.append(tuple(map(np.ravel, np.broadcast_arrays(each.value, ~each.left_out))))
     return sites
 
 

@@ -1,54 +1,63 @@
-"""Re-using a fit to see the posterior without each observation in turn."""
+"""What leave-one-out gives, and each observation's influence, which is computed when it is read."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.analysis import scores
-from jaxmc.analysis.neighbours import MARGIN, neighbours
-from jaxmc.checks import estimates, verdicts
+from jaxmc.analysis import own_latents, scores, tails
+from jaxmc.analysis.quadrature import Integrals
+from jaxmc.checks import estimates
 from jaxmc.checks.estimates import Estimate
 from jaxmc.frontend.sites import Values
-from jaxmc.graph.closures import Closure, require_function
-from jaxmc.model import observations
+from jaxmc.model.likelihood import Likelihood
 from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import Target
-from jaxmc.results.base import Result, checked_probabilities, checked_result
-from jaxmc.runtime.arrays import put
+from jaxmc.runtime import streams
 from jaxmc.runtime.batching import in_blocks
-from jaxmc.runtime.control import stage
-from jaxmc.runtime.errors import warn
-from jaxmc.runtime.pytrees import (
-    Array,
-    Record,
-    as_columns,
-    from_columns,
-    is_traced,
-    row_shapes,
-    static,
-)
-from jaxmc.weights.arithmetic import drop_nan, finite_only, normalize
-from jaxmc.weights.pareto import is_heavy, smooth
+from jaxmc.runtime.control import eagerly, stage
+from jaxmc.runtime.pytrees import Array, Record, as_columns, from_columns
+from jaxmc.weights.arithmetic import finite_only, normalize
+from jaxmc.weights.pareto import smooth
 
 BLOCK_NUMBERS = 2**24  # draws × observations held at once
 GROUP = 64  # observations whose weights stay in the cache together
 NUM_BATCHES = 64  # of draws, behind each standard error, which is then known to 9%
 
 
+class Fit(Record):
+    """What influence is computed from."""
+
+    likelihood: Likelihood
+    integrals: Integrals | None
+    draws: Values
+    log_ratios: Array
+    order: Array  # of the draws, in which only neighbours depend on each other
+
+    @property
+    def target(self) -> Target:
+        return self.likelihood.target
+
+
+class _Influence(NamedTuple):
+    mean: Any
+    standard_error: Any
+    quantiles: Any
+    shift: Array
+
+
 class LeaveOneOut(Record):
     """The posterior without each observation in turn. Every array leads with the observations,
     flattened.
 
+    The score costs time in proportion to the observations. `mean`, `quantiles` and `shift` cost
+    observations × latents, and are computed when one of them is first read.
+
     Attributes:
-        mean: An `Estimate` of each latent site's mean.
-        quantiles: Each latent site's quantiles, with axes (observation, probability, ...).
-        shift: How far the means move, in posterior standard deviations, for the latent that moves
-            most.
         pareto_k: The tail shape of the weights 1 / likelihood.
         ess: Their effective sample size.
         reliable: False where re-weighting fails. Refit without that observation instead.
@@ -62,57 +71,38 @@ class LeaveOneOut(Record):
         (3, 3)
     """
 
-    mean: Estimate
-    quantiles: Any
-    shift: Array
     pareto_k: Array
     ess: Array
     reliable: Array
     probabilities: Array
     elpd: Estimate | None = None
     pointwise: Array | None = None
-    _site: str | None = static(default=None)
+    _scored: scores.Scored | None = None
+    _fit: Fit | None = None
+
+    @functools.cached_property
+    def _influence(self) -> _Influence:
+        return _of_batch(cast(Fit, self._fit), self.probabilities)
+
+    @functools.cached_property
+    def mean(self) -> Estimate:
+        """An `Estimate` of each latent site's mean."""
+        return Estimate(self._influence.mean, self._influence.standard_error, self.reliable)
+
+    @functools.cached_property
+    def quantiles(self) -> Any:
+        """Each latent site's quantiles, with axes (observation, probability, ...)."""
+        return self._influence.quantiles
+
+    @functools.cached_property
+    def shift(self) -> Array:
+        """How far the means move, in posterior standard deviations, for the one that moves most."""
+        return self._influence.shift
 
     def __repr__(self) -> str:
-        columns = {"pareto_k": self.pareto_k, "ess": self.ess, "shift": self.shift}
+        columns = {"pareto_k": self.pareto_k, "ess": self.ess}
         remedy = "cross_validate(key, result, this) refits without each."
         return scores.as_text(self, "leave-one-out", columns, remedy)
-
-
-class _Pointwise(Record):
-    target: Target
-    function: Closure | None  # the user's, in place of a site
-    site: str | None = static()
-
-    def __call__(self, latents: Values) -> Array:
-        if self.function is None:
-            return self.target.program.pointwise(latents, self.target.data)[self.site].ravel()
-        return jnp.ravel(self.function(self.target.position(latents)))
-
-    def log_density(self, latents: Values) -> Array:
-        if self.function is not None:
-            return self.target.density_of(latents)
-        terms = self.target.program.pointwise(latents, self.target.data)
-        return jnp.sum(jnp.stack([jnp.sum(each) for each in terms.values()]))
-
-
-@stage("count")
-def _widest_gaps(pointwise: _Pointwise, draws: Values, log_weights: Array, count: int) -> Array:
-    """For each observation, the largest log weight of a neighbour that it alone rules out."""
-
-    def one(pair: tuple[Values, Values]) -> tuple[Array, Array]:
-        before, after = map(pointwise, pair)
-        changes = after - before
-        rest = pointwise.log_density(pair[1]) - pointwise.log_density(pair[0]) - jnp.sum(changes)
-        worst = jnp.argmin(changes)
-        # Where a term is -inf, the change in the prior cannot be had by subtraction.
-        without = jnp.nan_to_num(rest) + jnp.sum(put(changes, worst, 0))
-        return worst, jnp.where(without > -MARGIN, drop_nan(-after[worst]), -jnp.inf)
-
-    pairs = draws, neighbours(pointwise.target, draws)
-    which, gaps = in_blocks(one, pairs, pointwise.target.plan.block)
-    gaps = jnp.where(log_weights > -jnp.inf, gaps + jnp.max(log_weights), -jnp.inf)
-    return jnp.full(count, -jnp.inf, gaps.dtype).at[which].max(gaps)
 
 
 class _Table(Record):
@@ -127,8 +117,7 @@ class _Table(Record):
     columns: Array
 
 
-@stage()
-def _tabulate(latents: Values, log_weights: Array, order: Array) -> _Table:
+def _tabulate(latents: Any, log_weights: Array, order: Array) -> _Table:
     size = len(order)
     count = min(NUM_BATCHES, size)
     width = -(-size // count)
@@ -174,51 +163,17 @@ def _quantiles(table: _Table, weights: Array, probabilities: Array) -> Array:
     return jax.lax.map(one, (table.ranked, table.columns)).T
 
 
-def _figures(table: _Table, probabilities: Array, terms: Array) -> tuple[Array, ...]:
+def _figures(table: _Table, probabilities: Array, terms: Array) -> tuple[Array, Array, Array]:
     """For a few observations, whose log likelihoods are the rows of `terms`."""
-    raw = finite_only(table.log_weights - terms)
-    log_weights, k = jax.vmap(smooth)(raw)
-    weights = jnp.exp(log_weights)
+    weights = jnp.exp(jax.vmap(smooth)(finite_only(table.log_weights - terms))[0])
     count, width, _ = table.standardised.shape
     batched = weights.reshape(-1, count, width)
     sums = jnp.einsum("obd,bde->boe", batched, table.standardised)
     shift = jnp.sum(sums, axis=0)
     residuals = sums - jnp.sum(batched, axis=2).T[..., None] * shift
     variance = jnp.sum(residuals**2, axis=0) * count / max(count - 1, 1)
-    spread = weights @ table.standardised.reshape(count * width, -1) ** 2 - shift**2
-    ess = jnp.min(spread / variance, axis=1, where=table.unit > 0, initial=jnp.inf)
-    ess = jnp.fmin(ess, 1 / jnp.sum(weights**2, axis=1))
-    size = jnp.sum(table.log_weights > -jnp.inf)
-    heavy = is_heavy(k, jnp.max(weights, axis=1), size)
-    return (
-        table.mean + table.unit * shift,
-        table.unit * jnp.sqrt(variance),
-        _quantiles(table, weights.T, probabilities),
-        jnp.max(jnp.abs(shift), axis=1),
-        k,
-        ess,
-        ~heavy & ~verdicts.too_few(ess, len(table.rows)),
-        jax.nn.logsumexp(raw, axis=1),
-        scores.log_mean(log_weights, terms),
-    )
-
-
-@stage()
-def _without(
-    pointwise: _Pointwise,
-    draws: Values,
-    table: _Table,
-    probabilities: Array,
-    blocks: np.ndarray,
-) -> tuple[Array, ...]:
-    """`blocks` numbers the observations: those for one pass over the draws, in groups."""
-
-    def one_pass(which: Array) -> tuple[Array, ...]:
-        block = pointwise.target.plan.block
-        terms = in_blocks(lambda row: pointwise(row)[which], draws, block)[table.rows]
-        return jax.lax.map(Partial(_figures, table, probabilities), jnp.moveaxis(terms, 0, -1))
-
-    return tuple(each.reshape(-1, *each.shape[3:]) for each in jax.lax.map(one_pass, blocks))
+    mean = table.mean + table.unit * shift
+    return mean, table.unit * jnp.sqrt(variance), _quantiles(table, weights.T, probabilities)
 
 
 def _blocks(count: int, num_draws: int) -> np.ndarray:
@@ -229,85 +184,51 @@ def _blocks(count: int, num_draws: int) -> np.ndarray:
     return np.minimum(np.arange(math.prod(shape)), count - 1).reshape(shape)
 
 
-def _pointwise(
-    result: Result, site: str | None, function: Callable[..., Any] | None
-) -> tuple[_Pointwise, Values]:
-    """The log likelihood of each observation, and the draws that it takes."""
-    target = result.target
-    info = result.target.program.info
-    if function is not None:
-        require_function("log_likelihood_fn", function)
-        traced = Closure.of(function, target.position(row_shapes(result._latents)))
-        return _Pointwise(target, traced, None), result._latents
-    draws = observations.unknowns(target, result._values, "leave_one_out")
-    site = scores.observed_site(target, site, "leave_one_out", ", or pass log_likelihood_fn")
-    if site in info.observed and site not in info.fixed_support:
-        raise ValueError(
-            f"The support of site {site!r} depends on a latent, so dropping an observation can "
-            "widen the posterior's support, which no weights can show. Refit without it."
-        )
-    return _Pointwise(target, None, site), draws
+def _from_prior(fit: Fit, integrals: Integrals) -> Values:
+    """An element that was integrated out has its prior, once its observation has gone."""
+    every = dict.fromkeys(integrals.sites, np.True_)
+    rows = streams.forks(streams.fixed(), len(fit.order)), fit.draws
+    redrawn = in_blocks(
+        lambda row: own_latents.from_prior(fit.target, every, *row), rows, fit.target.plan.block
+    )
+    return {name: redrawn[name] for name in integrals.sites if name in fit.target.layout.slices}
 
 
-def _counted(pointwise: _Pointwise, count: int) -> Array:
-    seen = observations.of(pointwise.target).get(pointwise.site or "")
-    return np.ones(count, bool) if seen is None else seen.counted.ravel()
+def _with_own(fit: Fit, integrals: Integrals, posterior: Values, prior: Values) -> Values:
+    """Figures by observation, in which each one's own elements have those of the `prior`."""
+    is_own = jnp.zeros((fit.likelihood.size, len(integrals.num_cells)), bool)
+    is_own = is_own.at[integrals.observation_of_cell, integrals.element_of_cell].set(True)
+    like = fit.target.program.unknown_shapes
+    flags = jax.vmap(lambda row: integrals.by_site(row, like))(is_own)
+    return posterior | {k: jax.vmap(jnp.where)(flags[k], v, posterior[k]) for k, v in prior.items()}
+
+
+@stage()
+def _without_each(fit: Fit, probabilities: Array) -> _Influence:
+    target, integrals = fit.target, fit.integrals
+    columns = target.layout.latents_in(fit.draws), _from_prior(fit, integrals) if integrals else {}
+    table = _tabulate(columns, fit.log_ratios, fit.order)
+
+    def one_pass(which: Array) -> tuple[Array, ...]:
+        terms = tails.terms_at(fit.likelihood, integrals, fit.draws, which)[0][table.rows]
+        return jax.lax.map(Partial(_figures, table, probabilities), jnp.moveaxis(terms, 0, -1))
+
+    def by_site(figure: Array) -> Values:
+        figure = figure.reshape(-1, *figure.shape[3:])[: fit.likelihood.size]
+        posterior, prior = from_columns(figure, columns)
+        return _with_own(fit, integrals, posterior, prior) if integrals else posterior
+
+    blocks = _blocks(fit.likelihood.size, len(fit.order))
+    mean, error, ends = map(by_site, jax.lax.map(one_pass, blocks))
+    moved = as_columns(mean)
+    centre, unit = (each[: moved.shape[1]] for each in (table.mean, table.unit))
+    shift = jnp.max(jnp.abs(moved - centre) / unit, axis=1, where=unit > 0, initial=0)
+    return _Influence(target.position(mean), target.position(error), target.position(ends), shift)
 
 
 @in_own_precision
-def leave_one_out(
-    result: Result,
-    *,
-    site: str | None = None,
-    log_likelihood_fn: Callable[[Any], jax.Array] | None = None,
-    probabilities: Sequence[float] = (0.05, 0.5, 0.95),
-) -> LeaveOneOut:
-    """The posterior and its predictive score without each observation, by weights 1 / p(yᵢ | draw).
-
-    Observations are taken in blocks, so memory does not grow with draws × observations. Those for
-    which the weights fail are marked, with a warning. So are those that alone rule out values
-    beside the draws, as a detection rules out absence.
-
-    Args:
-        result: Any fit.
-        site: The observed site, or a vector-valued factor. It can be left out if the model has only
-            one.
-        log_likelihood_fn: Instead of a site, a function from the position to each observation's log
-            likelihood.
-        probabilities: For the quantiles.
-
-    Raises:
-        ValueError: If it is not clear what the observations are, or their support depends on a
-            latent site.
-
-    Examples:
-        >>> without = jaxmc.leave_one_out(jaxmc.sample(key, target))
-        >>> int(without.shift.argmax())  # the observation that pulls hardest
-        1
-    """
-    checked_result("result", result)._unbatched("leave_one_out")
-    target = result.target
-    latents = result._latents
-    size = result._size()
-    pointwise, draws = _pointwise(result, site, log_likelihood_fn)
-    chances = checked_probabilities("probabilities", probabilities).ravel()
-    count = jax.eval_shape(lambda rows: jax.vmap(pointwise)(rows), draws).shape[1]
-    if not count:
-        raise ValueError("leave_one_out finds no observations to leave out: the data are empty.")
-    table = _tabulate(latents, result._log_ratios, result._weighting.in_sequence(size))
-    figures = _without(pointwise, draws, table, chances, _blocks(count, size))
-    value, error, ends, shift, k, ess, sound, log_total, terms = (each[:count] for each in figures)
-    gaps = _widest_gaps(pointwise, draws, result._log_ratios, count)
-    sound &= ~(gaps > log_total + MARGIN) & (result._verdict.sound)
-    if not is_traced(sound) and not np.all(sound):
-        failed = np.flatnonzero(~np.asarray(sound))[:20].tolist()
-        warn(
-            f"leave_one_out: re-weighting fails for observations {failed}, which are too "
-            "influential or alone rule some values out (see reliable and pareto_k), or the fit "
-            "itself is unreliable. Refit without each, by passing this to cross_validate."
-        )
-    value, error, ends = (
-        target.position(from_columns(part, latents)) for part in (value, error, ends)
-    )
-    score = scores.elpd(terms, _counted(pointwise, count), sound), terms, pointwise.site
-    return LeaveOneOut(Estimate(value, error, sound), ends, shift, k, ess, sound, chances, *score)
+def _of_batch(fit: Fit, probabilities: Array) -> _Influence:
+    function = _without_each
+    for _ in range(fit.log_ratios.ndim - 1):
+        function = jax.vmap(function)
+    return eagerly(function, fit, probabilities)

@@ -1,6 +1,7 @@
 """Monte Carlo estimates, with standard errors that suit how the draws were made."""
 
 import functools
+import math
 from collections.abc import Iterator
 from statistics import NormalDist
 from typing import Any
@@ -12,13 +13,37 @@ import numpy as np
 from jaxmc.checks.chains import autocorrelation_time
 from jaxmc.runtime.arrays import bookkeeping, by_columns, namespace, sums_by
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Array, PyTree, Record, float_type, length, static
+from jaxmc.runtime.pytrees import Array, PyTree, Record, float_type, is_traced, length, static
 from jaxmc.weights.arithmetic import finite_peak
 from jaxmc.weights.pareto import fit_tail, is_heavy, largest, tail_length
 
 
+class _Text(str):
+    def __repr__(self) -> str:  # with no quotes, inside a dict
+        return str(self)
+
+
+def _with_error(values: Array, errors: Array) -> str:
+    """Each error to two digits, and its value to the same place."""
+
+    def one(value: float, error: float) -> str:
+        if not (0 < error < np.inf and np.isfinite(value)):
+            return f"{value:.6g} ± {error:.2g}"
+        last = math.floor(math.log10(float(f"{error:.1e}"))) - 1
+        if -7 < last < 5:
+            return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
+        digits = math.floor(math.log10(max(abs(value), error))) - last
+        return f"{value:.{digits}e} ± {error:.1e}"
+
+    values, errors = np.broadcast_arrays(np.asarray(values, float), np.asarray(errors, float))
+    pairs = np.empty(values.shape, complex)  # so that NumPy lays out and abridges both at once
+    pairs.real, pairs.imag = values, errors
+    formatter: Any = {"all": lambda pair: one(pair.real, pair.imag)}
+    return _Text(np.array2string(pairs, separator=", ", formatter=formatter))
+
+
 class Estimate(Record):
-    """A Monte Carlo estimate. It unpacks as `value, standard_error`.
+    """A Monte Carlo estimate. It unpacks as `value, standard_error`, and prints as value ± error.
 
     Attributes:
         value: An array or a pytree.
@@ -40,6 +65,13 @@ class Estimate(Record):
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.value, self.standard_error))
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves((self.value, self.standard_error, self.reliable))
+        if is_traced(leaves) or not all(np.asarray(each).dtype.kind in "biuf" for each in leaves):
+            return f"Estimate({self.value!r}, {self.standard_error!r})"
+        texts = jax.tree.map(_with_error, self.value, self.standard_error)
+        return str(texts) + " (not reliable)" * (not np.all(self.reliable))
 
     def interval(self, probability: float = 0.95) -> tuple[Any, Any]:
         """value ± z · standard_error.

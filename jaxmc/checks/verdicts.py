@@ -85,6 +85,11 @@ class Diagnostics(Record, kw_only=True):
     _slow_site: Array | None = None
     _runaway: Array | None = None  # the coordinate along which the density does not fall off
 
+    def without_sites(self, batch_shape: tuple[int, ...]) -> "Diagnostics":
+        """For a result that has lost the order of its sites."""
+        numbers = (name for name in vars(self) if name.endswith(("_site", "_runaway")))
+        return self._replace(**dict.fromkeys(numbers, np.full(batch_shape, -1, np.int32)))
+
     def __repr__(self) -> str:
         return (
             f"Diagnostics({', '.join(f'{name}={value}' for name, value in reported(self).items())})"
@@ -363,7 +368,8 @@ def describe(
     """A message for each problem. A `bare` density came as a function, and not as a model."""
     figures = {name: np.asarray(value).item() for name, value in reported(diagnostics).items()}
     single = program.dtype == np.float32
-    names = judged_sites(program)
+    names = [*judged_sites(program), "?"]
+    by_coordinate = [*program.layout.per_coordinate("name"), "?"]
     sites = {
         kind: names[int(getattr(diagnostics, f"_{kind}_site") or 0)]
         for kind in ("edge", "outside", "divergent", "unmixed", "slow")
@@ -371,7 +377,7 @@ def describe(
     is_flat = any(site.improper and site.name == sites["unmixed"] for site in program.layout.sites)
     figures |= {
         "ess": float(np.nan_to_num(ess)),
-        "site": str(program.layout.per_coordinate("name")[int(diagnostics._runaway or 0)]),
+        "site": str(by_coordinate[int(diagnostics._runaway or 0)]),
         **{f"{kind}_site": name for kind, name in sites.items()},
         "num_stuck": int(diagnostics._num_stuck or 0),
         "flat": " Its prior is flat, so the posterior may be improper." * is_flat,

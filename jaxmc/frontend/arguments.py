@@ -1,5 +1,6 @@
 """A model's arguments: the user's own objects if the model runs with them, and arrays if not."""
 
+import copy
 import inspect
 import operator
 from collections.abc import Callable, Iterator
@@ -185,6 +186,16 @@ def _map(convert: Callable[[Any], Any], node: Any) -> Any:
         return convert(node)
     new = [_map(convert, child) for child in children]
     return node if all(map(operator.is_, new, children)) else jax.tree.unflatten(structure, new)
+
+
+def copied(arguments: Any) -> Any:
+    """With arrays and tables of its own, which the user's later changes cannot reach."""
+
+    def one(value: Any) -> Any:
+        is_mutable = isinstance(value, np.ndarray | list) or _is_pandas(value)
+        return copy.deepcopy(value) if is_mutable else value
+
+    return _map(one, arguments)
 
 
 def _own(value: Any) -> Any:

@@ -17,7 +17,6 @@ from jaxmc.frontend.handlers import (
     at_step,
     draw_site,
     is_open,
-    replicate,
     value_shape,
 )
 from jaxmc.frontend.recording import Recordings
@@ -34,8 +33,8 @@ class Observation(NamedTuple):
     value: Array
     missing: Any
     impossible: Any
-    counted: Any  # false where a mask leaves the entry out
-    num_event_axes: Any  # which `value` has, and `counted` has not
+    counted: Any  # false where a mask removes the whole term
+    left_out: Any  # for each element, broadcast against the distribution, whether a mask removes it
 
 
 def _at_origin(site: Message) -> Array:
@@ -186,17 +185,30 @@ class Computations:
         return tuple(sorted(names))
 
     def draw_observed(self, stream: Stream, values: Values, data: Data) -> Values:
-        """New values for the observed sites, and for the latents that `values` lacks."""
+        """A replicate of each observed site, drawn beside the data that later sites see."""
+        trace = self.trace_at(data, values)
+        return {name: draw_site(stream, trace[name], ()) for name in self.info.observed}
 
-        def choose(site: Message, steps: Steps) -> Array | None:
-            if site["name"] in values:
-                return at_step(values[site["name"]], steps)
-            return draw_site(stream, site, steps)
-
-        trace = self.recordings.generative.replay(data, choose)
-        drawn = {name: replicate(stream, trace[name]) for name in self.info.observed}
+    def draw_everything(self, stream: Stream, data: Data) -> Values:
+        """From the prior, which has seen no data: later sites see the observed ones' draws."""
+        trace = self.recordings.generative.replay(data, functools.partial(draw_site, stream))
+        drawn = {
+            # Outside a scan the same stream gives the draw that later sites saw, in its own dtype.
+            name: site["value"] if site["redrawn"] else draw_site(stream, site, ())
+            for name, site in trace.items()
+            if name in self.info.observed
+        }
         recovered = {name: trace[name]["value"] for name in self.info.recovered}
         return self.outputs_of(trace) | recovered | drawn
+
+    def element_terms(self, values: Values, data: Data) -> Values:
+        sites = self.trace_at(data, values).items()
+        return {name: densities.element_terms(s) for name, s in sites if s["type"] == "sample"}
+
+    def counted(self, data: Data) -> Values:
+        """For each term of each site, false if a mask removes it."""
+        sites = self.trace_with(data, lambda site, _: _at_origin(site)).items()
+        return {name: densities.counted_terms(s) for name, s in sites if s["type"] == "sample"}
 
     def observations(self, data: Data) -> dict[str, Observation]:
         trace = self.trace_with(data, lambda site, _: _at_origin(site))
@@ -209,10 +221,11 @@ class Computations:
                 value=trace[name]["value"],
                 missing=densities.is_missing(distribution, value),
                 impossible=fixed and densities.outside_support(distribution, value),
-                counted=jnp.broadcast_to(
-                    densities.is_counted(distribution), trace[name]["log_prob"].shape
+                counted=densities.counted_terms(trace[name]),
+                left_out=jnp.broadcast_to(
+                    densities.is_masked(distribution),
+                    jnp.broadcast_shapes(distribution.shape(), value.shape),
                 ),
-                num_event_axes=distribution.event_dim,
             )
         return found
 

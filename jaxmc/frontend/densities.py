@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxmc.frontend import supports
+from jaxmc.frontend.skeletons import Recorded
 from jaxmc.frontend.supports import WRAPPERS, bounds, elementwise, layers
 from jaxmc.runtime import private
 from jaxmc.runtime.pytrees import Array, is_traced
@@ -96,8 +97,12 @@ def masks_something(distribution: dist.Distribution) -> bool:
 
 def is_masked(distribution: dist.Distribution) -> Array:
     """For each element of a value. It broadcasts."""
-    counted = jnp.asarray(is_counted(distribution))
-    return ~counted.reshape(counted.shape + (1,) * distribution.event_dim)
+    masked = jnp.array(False)
+    for layer in layers(distribution):
+        if isinstance(layer, dist.MaskedDistribution):
+            mask = jnp.asarray(private.mask_of(layer), bool)
+            masked |= ~mask.reshape(mask.shape + (1,) * layer.event_dim)
+    return masked
 
 
 def log_padding_count(distribution: dist.Distribution, in_use: Array) -> Array:
@@ -144,6 +149,27 @@ def numpyro_terms(distribution: dist.Distribution, value: Array, scale: Any = No
     """NumPyro's `log_prob`, without the test of each value that `guarded` does more cheaply."""
     terms = _validating(distribution, False).log_prob(numeric(value))
     return jnp.asarray(terms if scale is None else terms * scale)
+
+
+def element_terms(site: dict[str, Any]) -> Array:
+    """A site's log density with no mask or scale, in pieces as small as its distribution allows."""
+    core = layers(site["fn"])[-1]
+    if isinstance(core, Recorded):  # it has no log_prob
+        return site["log_prob"]
+    shape = jnp.broadcast_shapes(site["fn"].shape(), jnp.shape(site["value"]))
+    terms = numpyro_terms(core, site["value"])
+    return jnp.broadcast_to(terms, shape[: len(shape) - core.event_dim])
+
+
+def counted_terms(site: dict[str, Any]) -> Array:
+    """For each term of a site, false if a mask removes it."""
+    return jnp.broadcast_to(is_counted(site["fn"]), site["log_prob"].shape)
+
+
+def parameters(distribution: dist.Distribution) -> list[Array]:
+    """The arrays that define it, apart from its masks."""
+    leaves = jax.tree.leaves(vars(layers(distribution)[-1]))
+    return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
 
 
 def guarded(site: dict[str, Any], check_support: bool = True, summed: bool = True) -> Array:

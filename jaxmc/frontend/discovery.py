@@ -32,21 +32,25 @@ class ModelInfo:
     layout: Layout
     # Latent and deterministic sites, in the model's order.
     outputs: dict[str, jax.ShapeDtypeStruct]
-    observed: tuple[str, ...]
-    factors: tuple[str, ...]
-    fixed_support: tuple[str, ...]  # observed sites whose support does not depend on a latent
-    enumerated: tuple[str, ...]
-    recovered: dict[str, jax.ShapeDtypeStruct]  # those, and the deterministic sites that need them
+    observed: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
+    fixed_support: tuple[str, ...] = ()  # observed sites whose support does not depend on a latent
+    enumerated: tuple[str, ...] = ()
+    # Those, and the deterministic sites that need them.
+    recovered: dict[str, jax.ShapeDtypeStruct] = dataclasses.field(default_factory=dict)
     # Latent sites whose prior depends on a site that is summed out.
-    tied_to_enumerated: tuple[str, ...]
+    tied_to_enumerated: tuple[str, ...] = ()
     # Whether each term that depends on those is of observations which they bound, as a total does.
-    enumerated_are_totals: bool
-    plates: dict[str, tuple[str | None, ...]]  # for each site, the names of its leading axes
-    location_scale: tuple[str, ...]  # latent sites that can be re-centred
-    hierarchical: bool  # whether three or more elements of one of them have a latent scale
-    has_masks: bool
-    masked_finite: dict[str, tuple[int, ...]]  # the shapes of such latent sites, summed out or not
-    cautions: tuple[str, ...]  # what is legal, and usually a mistake
+    enumerated_are_totals: bool = False
+    # For each site, the names of its leading axes.
+    plates: dict[str, tuple[str | None, ...]] = dataclasses.field(default_factory=dict)
+    location_scale: tuple[str, ...] = ()  # latent sites that can be re-centred
+    hierarchical: bool = False  # whether three or more elements of one of them have a latent scale
+    has_masks: bool = False
+    scaled: tuple[str, ...] = ()  # sites whose terms a `scale` multiplies
+    # The shapes of finite latent sites that have a mask, summed out or not.
+    masked_finite: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+    cautions: tuple[str, ...] = ()  # what is legal, and usually a mistake
 
 
 def _is_from_zero(distribution: dist.Distribution, limits: tuple[int, int] | None) -> bool:
@@ -140,6 +144,12 @@ def discover(recordings: Recordings, data: Any) -> ModelInfo:
         latent -= summed
         samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
         seen = [site for site in samples.values() if site["is_observed"]]
+        for site in seen:
+            if "steps_with_data" in site["infer"]:
+                raise ValueError(
+                    f"The scan of site {site['name']!r} runs on beyond its data. Fit the steps "
+                    "that have data, and then pass the longer length to predict."
+                )
         found["sites"] = {
             name: _describe(samples[name], missing.get(name)) for name in sorted(latent)
         }
@@ -156,6 +166,7 @@ def discover(recordings: Recordings, data: Any) -> ModelInfo:
             for name, site in samples.items()
             if name in finite and site["masked"]
         }
+        found["scaled"] = tuple(name for name, site in samples.items() if site["scale"] is not None)
         found["cautions"] = tuple(filter(None, map(_broadcast_caution, seen)))
         plain = (s.name for s in found["sites"].values() if not s.masked and s.used is None)
         pairs = {name: pair for name in plain if (pair := centring.parameters(samples[name]["fn"]))}

@@ -11,6 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.infer.util import potential_energy, unconstrain_fn
+from numpyro.primitives import Messenger
 
 from jaxmc.frontend import arguments
 from jaxmc.frontend.recording import Source
@@ -71,24 +72,23 @@ class Summing:
 
 @dataclasses.dataclass(frozen=True)
 class Masking:
-    """A model whose first argument says which observations of one site count."""
+    """A model whose first argument says which terms of some sites count."""
 
     model: Callable[..., Any]
-    site: str
 
-    def __call__(self, counted: Array, /, *args: Any, **kwargs: Any) -> Any:
-        with _MaskOne(self.site, counted):
+    def __call__(self, counted: Values, /, *args: Any, **kwargs: Any) -> Any:
+        with _MaskSome(counted):
             return self.model(*args, **kwargs)
 
 
-class _MaskOne(handlers.mask):
-    def __init__(self, site: str, counted: Array) -> None:
-        super().__init__(mask=counted)
-        self.site = site
+class _MaskSome(Messenger):
+    def __init__(self, counted: Values) -> None:
+        super().__init__()
+        self.counted = counted
 
     def process_message(self, message: dict[str, Any]) -> None:
-        if message["type"] == "sample" and message["name"] == self.site:
-            super().process_message(message)
+        if message["type"] == "sample" and message["name"] in self.counted:
+            message["fn"] = message["fn"].mask(self.counted[message["name"]])
 
 
 def numpyro_energy(source: Source, position: Values) -> Array:

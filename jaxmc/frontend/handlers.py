@@ -2,7 +2,7 @@
 
 import functools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import jax
@@ -33,6 +33,11 @@ def is_factor(site: Message) -> bool:
     return isinstance(layers(site["fn"])[-1], dist.Unit)
 
 
+def is_missing_half(name: str, names: Container[str]) -> bool:
+    """Whether it is the latent one of the two sites that an `obs_mask` creates."""
+    return name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed" in names
+
+
 def at_step(values: Any, steps: Steps) -> Array:
     for step in steps:
         values = jax.lax.dynamic_index_in_dim(values, step, 0, False, allow_negative_indices=False)
@@ -56,12 +61,26 @@ def draw_site(stream: Stream, site: Message, steps: Steps) -> Array:
     return streams.sample(site["fn"].expand(shape[: len(shape) - site["fn"].event_dim]), own)
 
 
-def replicate(stream: Stream, site: Message) -> Array:
-    """The new data of an observed site, in a replay that drew each site from `stream`.
+def _lengthened(data: Any, length: int, reverse: bool, site: Message) -> Any:
+    """What `condition` gives a site in a scan, padded if the steps go on beyond it.
 
-    Outside a scan the same stream gives the draw that later sites saw, in its own dtype.
+    NumPyro would draw those steps where no replay can reach them.
     """
-    return site["value"] if site["redrawn"] else draw_site(stream, site, ())
+    value = data(site) if callable(data) else data.get(site["name"])
+    if value is None or jnp.ndim(value) != len(value_shape(site)) + 1 or len(value) >= length:
+        return value
+    count = len(value)
+    site["infer"]["steps_with_data"] = (length - count, length) if reverse else (0, count)
+    return jnp.pad(jnp.asarray(value), [(0, length - count)] + [(0, 0)] * (jnp.ndim(value) - 1))
+
+
+def _lengthen_conditions(scan: Message) -> None:
+    _, _, rows, length, reverse = scan["args"]
+    length = len(jax.tree.leaves(rows)[0]) if length is None else length
+    stack = scan["kwargs"]["substitute_stack"]
+    for place, (kind, data) in enumerate(stack):
+        if kind == "condition":
+            stack[place] = kind, functools.partial(_lengthened, data, length, reverse)
 
 
 class _Choose(Messenger):
@@ -98,6 +117,7 @@ class _Choose(Messenger):
             substitute = functools.partial(self._value, True)
             message["kwargs"]["substitute_stack"].append(("substitute", substitute))
             if "history" in message["kwargs"]:
+                _lengthen_conditions(message)
                 message["fn"] = functools.partial(self._scan, message["fn"])
         elif message["type"] == "plate" and message["value"] is None:
             raise Refusal(

@@ -25,6 +25,7 @@ from jaxmc.frontend.handlers import (
     Trace,
     execute,
     is_factor,
+    is_missing_half,
     is_open,
     value_shape,
 )
@@ -126,7 +127,7 @@ def _hints(site: Message) -> dict[str, Any]:
     return {
         name: tuple(value) if name == "event_dims" else value
         for name, value in site["infer"].items()
-        if name in ("jaxmc_dtype", "independent", "event_dims")
+        if name in ("jaxmc_dtype", "independent", "event_dims", "steps_with_data")
     }
 
 
@@ -161,11 +162,17 @@ def _num_values(distribution: dist.Distribution) -> int | None:
         return None
 
 
-class _Recorder:
-    """One run of the model."""
+def _is_discrete(distribution: dist.Distribution) -> bool:
+    support = supports.of(distribution)
+    return not constraints.is_dependent(support) and support.is_discrete
 
-    def __init__(self, call: Callable[[], Any], mark_observed: bool) -> None:
+
+class _Recorder:
+    """One run of the model. Unless it is for `fitting`, its open sites need no density."""
+
+    def __init__(self, call: Callable[[], Any], fitting: bool, mark_observed: bool) -> None:
         self.call = call
+        self.fitting = fitting
         self.mark_observed = mark_observed
         self.latents: dict[str, Any] = {}  # their shapes, once the run is over
         self.summed: list[str] = []
@@ -181,8 +188,9 @@ class _Recorder:
         name = site["name"]
         distribution = site["fn"]
         if is_open(site):
-            supports.require_density(name, distribution)
-            discrete = supports.of(distribution).is_discrete
+            if self.fitting:
+                supports.require_density(name, distribution)
+            discrete = _is_discrete(distribution)
             if discrete and site["infer"].get("enumerate") == "parallel":
                 self.summed.append(name)
             elif discrete and nested and distribution.has_enumerate_support:
@@ -201,10 +209,11 @@ class _Recorder:
         densities.check_shapes(name, distribution, shape)
         if not self.mark_observed or jnp.broadcast_shapes(shape, value_shape(site)) != shape:
             return value
+        if not (self.fitting or nested or is_traced(value) or np.isnan(value).any()):
+            return value  # a prediction draws only the data that are missing
         if nested:
             self.redrawn.add(name)
-        support = supports.of(distribution)
-        whole = not constraints.is_dependent(support) and support.is_discrete
+        whole = _is_discrete(distribution)
         dtype = jnp.result_type(value) if whole else jnp.result_type(value, float)
         return _mark(token, site | {"value": value}, shape, dtype)
 
@@ -218,7 +227,7 @@ class _Recorder:
             return fields | {"value": jax.tree.map(jnp.asarray, value)}
         if name in self.latents:
             self.latents[name] = jax.ShapeDtypeStruct(value.shape, value.dtype)
-        if name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed" in sites:
+        if is_missing_half(name, sites):
             self.masks[name] = _counted(site["fn"])
         return fields | {
             "fn": site["fn"],
@@ -253,7 +262,9 @@ def _uses_observations(graph: Graph) -> bool:
     return any(observed.intersection(node.inputs) for node in graph.nodes)
 
 
-def _record(model: Callable[..., Any], make: Callable[[], Any], eager: bool) -> tuple[Any, Data]:
+def _record(
+    model: Callable[..., Any], make: Callable[[], Any], eager: bool, fitting: bool
+) -> tuple[Any, Data]:
     def call() -> Any:
         args, kwargs = make()
         return model(*args, **kwargs)
@@ -272,7 +283,7 @@ def _record(model: Callable[..., Any], make: Callable[[], Any], eager: bool) -> 
         )
 
     constants = Constants()
-    recorder = _Recorder(call, mark_observed=True)
+    recorder = _Recorder(call, fitting, mark_observed=True)
     density: Recording | None
     generative: Recording | None
     try:
@@ -281,32 +292,32 @@ def _record(model: Callable[..., Any], make: Callable[[], Any], eager: bool) -> 
         if isinstance(error, Refusal) or not (recorder.originals or recorder.redrawn):
             raise
         density = generative = None
-    if density is None or _uses_observations(density.graph):
-        density = run(recorder := _Recorder(call, mark_observed=False))
+    if density is None or (fitting and _uses_observations(density.graph)):
+        density = run(recorder := _Recorder(call, fitting, mark_observed=False))
     generative = generative or density
     graphs = [density.graph, generative.graph]
     marginal = None
-    if recorder.summed:
+    if fitting and recorder.summed:
         others = {k: v for k, v in recorder.latents.items() if k not in recorder.summed}
         summed = enumeration.marginal(call, recorder.summed[0], recorder.plate_depth)
         graphs.append(marginal := trace(staged(summed), constants, others)[0])
     arguments.check_range(make(), constants.leaves)
     data = constants.snapshot()
     sizes = tuple((name, recorder.sizes[name]) for name in sorted(set(recorder.summed)))
-    missing = _missing(density, recorder.masks, data)
+    missing = _missing(density, recorder.masks, data) if fitting else ()
     key = float_type(), density.skeleton, generative.skeleton, program_key(graphs, data)
     return Recordings(key, density, generative, sizes, missing, marginal), data
 
 
-def record(source: Source) -> tuple[Recordings, Data]:
-    """Run the model, and take its data out of the trace."""
+def record(source: Source, fitting: bool = True) -> tuple[Recordings, Data]:
+    """Run the model, for `fitting` or to predict, and take its data out of the trace."""
     errors: list[Exception] = []
     with running_user_code():
         for make in arguments.forms((source.args, source.kwargs)):
             # If the model needs the result of JAX arithmetic on its data, that is done at once.
             for eager in (False, True):
                 try:
-                    return _record(source.model, make, eager)
+                    return _record(source.model, make, eager, fitting)
                 except (Refusal, ImportError):
                     raise
                 except Exception as error:

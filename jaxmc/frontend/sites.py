@@ -97,14 +97,15 @@ class Site:
     shape: tuple[int, ...]
     dtype: Any
     free_shape: tuple[int, ...]
-    discrete: bool
-    bounded: bool  # its coordinates are logarithms or logits
-    has_edge: bool
-    improper: bool
-    independent: bool  # the user's word that callbacks keep its elements apart
-    masked: bool  # some of its prior's terms are left out
-    limits: tuple[int, int] | None  # of a discrete site, when they are known while tracing
-    categorical: bool  # few values, or values with no order: proposed from a table of probabilities
+    discrete: bool = False
+    bounded: bool = False  # its coordinates are logarithms or logits
+    has_edge: bool = False
+    improper: bool = False
+    independent: bool = False  # the user's word that callbacks keep its elements apart
+    masked: bool = False  # some of its prior's terms are left out
+    limits: tuple[int, int] | None = None  # of a discrete site, when they are known while tracing
+    # It has few values, or values with no order, and is proposed from a table of probabilities.
+    categorical: bool = False
     # For obs_mask, the entries of the free array that are not observed.
     used: tuple[int, ...] | None = None
     from_zero: bool = False  # it can be summed over, from 0 upwards

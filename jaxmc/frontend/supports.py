@@ -80,10 +80,10 @@ def _with_event_dim(support: constraints.Constraint, event_dim: int) -> constrai
     return constraints.independent(support, extra) if extra > 0 else support
 
 
-def _steps(chain: list[Any]) -> Iterator[Any]:
+def parts_of(chain: list[Any]) -> Iterator[Any]:
     for transform in chain:
         composed = isinstance(transform, transforms.ComposeTransform)
-        yield from _steps(transform.parts) if composed else [transform]
+        yield from parts_of(transform.parts) if composed else [transform]
 
 
 def _is_plain_transform(distribution: dist.Distribution) -> bool:
@@ -95,7 +95,7 @@ def _of_transformed(distribution: dist.Distribution) -> constraints.Constraint:
     support = of(distribution.base_dist)
     if support.is_discrete:
         return constraints.dependent
-    for transform in _steps(distribution.transforms):
+    for transform in parts_of(distribution.transforms):
         base = elementwise(support)
         domain = elementwise(transform.domain)
         whole = base is domain or base is constraints.real

@@ -277,9 +277,20 @@ def analyse(graph: Graph, vector: int, data: dict[int, Any], declared: bool = Fa
     With `declared`, row i of a callback's output is taken to need only row i of its inputs.
     """
     (size,) = graph.types[vector].shape
+    return follow(graph, {vector: np.arange(size)}, size, data, declared)
+
+
+def follow(
+    graph: Graph,
+    numbers: dict[int, np.ndarray],
+    size: int,
+    data: dict[int, Any],
+    declared: bool = False,
+) -> Dependence:
+    """For several inputs, whose entries have these `numbers`: below `size`, or −1 for none."""
     analysis = Analysis(size, declared)
-    own = np.arange(size, dtype=np.int32)[:, None]
-    inputs = [own if value == vector else None for value in graph.inputs]
+    own = {value: each.astype(np.int32)[..., None] for value, each in numbers.items()}
+    inputs = [own.get(value) for value in graph.inputs]
     maps = analysis.run(graph, inputs, _index_values(graph, data))
     sizes = [math.prod(graph.types[value].shape) for value in graph.outputs]
     width = max((found.shape[-1] for found in maps if found is not None), default=1)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpyro.distributions import constraints
 
-from jaxmc.frontend.arguments import is_numbers, named_arrays
+from jaxmc.frontend.arguments import copied, is_numbers
 from jaxmc.frontend.functions import DensityModel
 from jaxmc.frontend.recording import Source
 from jaxmc.model import observations
@@ -54,7 +54,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Tar
         )
     target = target_for(Source(model, args, kwargs))
     observations.check(target)
-    return target._replace(memo={"constants": named_arrays(model, args, kwargs)})
+    return target._replace(memo={"snapshot": Source(model, *copied((args, kwargs)))})
 
 
 def _default_support(dtype: np.dtype) -> constraints.Constraint:

@@ -1,10 +1,11 @@
-"""Which of a density's last coordinates each of its terms depends on."""
+"""Which coordinates, or which elements of sites, each term of a density depends on."""
 
 import jax
 import numpy as np
 
 from jaxmc.graph import dependence
 from jaxmc.graph.dependence import Dependence
+from jaxmc.graph.graph import Graph
 from jaxmc.model.density import Density
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import is_traced
@@ -28,6 +29,38 @@ def owners(density: Density, num_single: int) -> Dependence:
             "changes another row of a callback's output. Remove the declaration."
         )
     return found
+
+
+def _element_terms(density: Density) -> tuple[Graph, dict[str, int]]:
+    program = density.program
+    return program.graph(program.computations.element_terms, program.unknown_shapes)
+
+
+def term_shapes(density: Density) -> dict[str, tuple[int, ...]]:
+    """Of each site's `element_terms`."""
+    graph, outputs = _element_terms(density)
+    return {name: graph.types[value].shape for name, value in outputs.items()}
+
+
+def reach(
+    density: Density, numbers: dict[str, np.ndarray], size: int
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Which of the numbered elements of latent sites reach each of `element_terms`, by site.
+
+    They lie along a last axis, padded with −1. Those that are *entangled*, as the second result
+    says, may reach any term.
+    """
+    graph, outputs = _element_terms(density)
+    inputs = dict(zip(sorted(density.program.unknown_shapes), graph.inputs, strict=False))
+    data = dict(zip(graph.inputs[::-1], density.data[::-1], strict=False))
+    found = dependence.follow(graph, {inputs[k]: v for k, v in numbers.items()}, size, data)
+    types = {name: graph.types[value] for name, value in outputs.items()}
+    parts = np.split(found.owners, np.cumsum([each.size for each in types.values()])[:-1])
+    owners = {
+        name: part.reshape(*each.shape, part.shape[-1])
+        for (name, each), part in zip(types.items(), parts, strict=True)
+    }
+    return owners, found.entangled
 
 
 def _holds(density: Density, claimed: Dependence) -> bool:

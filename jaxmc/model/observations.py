@@ -1,7 +1,6 @@
 """A target's data: its observed sites, checks on them and on indices, and pointwise likelihoods."""
 
 import warnings
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,14 +9,13 @@ import numpy as np
 
 from jaxmc.frontend.computations import Observation
 from jaxmc.frontend.sites import Values
-from jaxmc.graph import closures
-from jaxmc.graph.graph import Data, Graph
+from jaxmc.graph import closures, lookups
+from jaxmc.graph.graph import Data
+from jaxmc.graph.lookups import Indices
 from jaxmc.model.program import Program
 from jaxmc.model.target import Target
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Array, is_traced
-
-SHAPING = "broadcast_in_dim", "concatenate", "convert_element_type", "reshape"
 
 
 def of(target: Target) -> dict[str, Observation]:
@@ -28,55 +26,20 @@ def _first(flags: Array) -> list[int]:
     return np.argwhere(np.asarray(flags))[0].tolist()
 
 
-def _lookups(graph: Graph) -> tuple[list[int], list[np.ndarray], list[int]]:
-    """For each `a[i]` with indices from the data: `i`, its largest valid value, and where i < 0."""
-    varying = graph.depending_on(graph.inputs[:1])
-    makers = {value: node for node in graph.nodes for value in node.outputs}
-    indices = []
-    limits = []
-    negative = []
-    for node in graph.nodes:
-        plain = node.name == "gather" and node.params["mode"].name == "PROMISE_IN_BOUNDS"
-        if not plain or node.inputs[1] in varying:
-            continue
-        room = np.subtract(graph.types[node.inputs[0]].shape, node.params["slice_sizes"])
-        indices.append(node.inputs[1])
-        limits.append(room[list(node.params["dimension_numbers"].start_index_map)])
-        # JAX computes where(i < 0, i + length, i), and then gives the indices their shape.
-        waiting = [node.inputs[1]]
-        while waiting:
-            maker = makers.get(waiting.pop())
-            if maker is not None and maker.name in SHAPING:
-                waiting += maker.inputs
-            elif maker is not None and maker.name == "select_n":
-                negative += [maker.inputs[0]] * bool(graph.types[maker.inputs[0]].shape)
-    return indices, limits, negative
-
-
-def lookups(
-    function: Callable[[Array, Data], Any], point: Array, data: Data
-) -> tuple[list[tuple[Array, Array]], list[Array]]:
-    """The values of what `_lookups` finds in a function: indices with limits, and signs."""
-    graph, _ = closures.trace(function, None, point, data)
-    indices, limits, negative = _lookups(graph)
-    found = graph.pruned(indices + negative)((), [point, *data])
-    return list(zip(found, limits, strict=False)), found[len(indices) :]
-
-
-def overruns(found: list[tuple[Array, Array]]) -> Iterator[tuple[int, int]]:
-    """An index that lies past the end of its axis, and that axis's length."""
-    for indices, limit in found:
-        if np.any(beyond := indices > limit):
-            yield int(indices[beyond][0]), int(np.broadcast_to(limit, beyond.shape)[beyond][0]) + 1
+def _indices(program: Program, data: Data) -> list[Indices]:
+    point = jnp.zeros(program.layout.size)
+    graph, _ = closures.trace(lambda *a: program.evaluate(*a).log_density, None, point, data)
+    found = lookups.of(graph, graph.inputs[:1])
+    wanted = [value for each in found for value in each.values]
+    known = dict(zip(wanted, graph.pruned(wanted)((), [point, *data]), strict=True))
+    return [each.indices(known) for each in found if each.is_plain]
 
 
 @stage("program")
 def _inspect(program: Program, data: Data) -> tuple[Any, ...]:
-    """Whether any observation is invalid, and the `lookups` of the density."""
+    """Whether any observation is invalid, and the indices that the density takes from its data."""
     seen = program.observations(data).values()
-    invalid = [jnp.any(each.missing | each.impossible) for each in seen]
-    point = jnp.zeros(program.layout.size)
-    return invalid, *lookups(lambda *a: program.evaluate(*a).log_density, point, data)
+    return [jnp.any(each.missing | each.impossible) for each in seen], _indices(program, data)
 
 
 def _refuse_observations(target: Target) -> None:
@@ -100,16 +63,16 @@ def check(target: Target) -> None:
     info = target.program.info
     cautions = list(info.cautions)
     if not is_traced(target) and not is_traced(found := _inspect(target.program, target.data)):
-        invalid, indices, negative = jax.device_get(found)
+        invalid, indices = jax.device_get(found)
         if any(invalid):
             _refuse_observations(target)
-        for index, length in overruns(indices):
+        for index, length in (each.overrun() for each in indices if each.are_beyond.any()):
             cautions.append(
                 f"The model takes index {index} of an axis of length {length}, and JAX silently "
                 "gives the last entry instead. Indices count from 0: subtract 1 from labels that "
                 "count from 1."
             )
-        if any(map(np.any, negative)) and not info.has_masks:
+        if any(each.has_negative for each in indices) and not info.has_masks:
             cautions.append(
                 "The model takes a negative index from its data, which counts from the end. If -1 "
                 "stands for a missing label, as in pandas' codes, drop or mask those rows."
@@ -118,14 +81,10 @@ def check(target: Target) -> None:
         warnings.warn(caution, stacklevel=3)
 
 
-def log_likelihood(target: Target, latents: Values) -> Values:
+def terms_of(target: Target, names: Values, latents: Values) -> Values:
+    """The log densities of the sites that are the keys of `names`."""
     terms = target.program.pointwise(latents, target.data)
-    return {name: terms[name] for name in target.program.info.observed}
-
-
-def log_prior(target: Target, latents: Values) -> Values:
-    terms = target.program.pointwise(latents, target.data)
-    return {name: terms[name] for name in latents}
+    return {name: terms[name] for name in names}
 
 
 def unknowns(target: Target, values: Values, what: str) -> Values:

@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxmc.frontend import arguments
 from jaxmc.frontend.functions import DensityModel
-from jaxmc.frontend.recording import Source, decisions, record
+from jaxmc.frontend.recording import Source, decisions
 from jaxmc.model import guard, summing
 from jaxmc.model.building import target_for
 from jaxmc.model.density import Density
 from jaxmc.model.line import Line
-from jaxmc.model.target import Target, mapped
+from jaxmc.model.target import Target, is_given_by, mapped, source_of
 from jaxmc.runtime.pytrees import Array, float_type, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -41,7 +41,7 @@ def _widened(target: Target, source: Source) -> Target | None:
         return None
     guess = jax.tree.map(np.asarray, target.guess)
     return wide._replace(
-        guess=guess, structure=target.structure, memo={"constants": target.constants}
+        guess=guess, structure=target.structure, memo={"snapshot": target.snapshot}
     )
 
 
@@ -50,7 +50,7 @@ def in_float64(target: Target) -> Target | None:
 
     A callback declares the types of its outputs, and runs on a thread with the global setting.
     """
-    source = target.source
+    source = target.own_source
     memo = target.memo
     if source is None or memo is None or target.program.dtype == np.float64:
         return None
@@ -112,17 +112,6 @@ def with_looser_clamps(target: Target) -> Target | None:
     return target._replace(data=tuple(data)) if changed else None
 
 
-def is_current(target: Target) -> bool:
-    """Whether the model, which may read what has since changed, still gives this target."""
-    assert target.source is not None
-    try:
-        recordings, data = record(target.source)
-    except Exception:  # it could be recorded before
-        return False
-    same = functools.partial(np.array_equal, equal_nan=True)
-    return recordings == target.program.recorded and all(map(same, data, target.data))
-
-
 def _arrays(target: Target) -> list[np.ndarray]:
     """Its data, apart from single numbers, among which are the clamps."""
     leaves = (leaf for n, leaf in enumerate(target.data) if n not in target.program.scalar_leaves)
@@ -143,7 +132,7 @@ def is_same_model(target: Target, wide: Target) -> bool:
     narrow = decisions(target.program.computations.recordings.density, target.data)
     with jax.enable_x64(True):
         same = narrow == decisions(wide.program.computations.recordings.density, wide.data)
-    return same and is_current(target)
+    return same and is_given_by(target, source_of(target))
 
 
 def same_in_float64(target: Target) -> Target | None:
@@ -162,15 +151,18 @@ def as_numpy(tree: T) -> T:
 
 
 def in_own_precision(method: F) -> F:
-    """For a function of a result, which `sample` may have made in float64 where that is off."""
+    """For a function of a result, whose precision may not be the one that JAX is now set to.
+
+    `sample` may have made it in float64 where that is off, or it may come from a pickle.
+    """
 
     @functools.wraps(method)
     def run(*args: Any, **kwargs: Any) -> Any:
         targets = (getattr(each, "target", None) for each in (*args, *kwargs.values()))
-        wider = any(isinstance(each, Target) and is_wider(each) for each in targets)
-        if not wider or is_traced(args, kwargs):
+        dtypes = {each.program.dtype for each in targets if isinstance(each, Target)}
+        if dtypes <= {float_type()} or is_traced(args, kwargs):
             return method(*args, **kwargs)
-        with jax.enable_x64(True):
+        with jax.enable_x64(np.dtype(np.float64) in dtypes):
             output = method(*args, **kwargs)
         return mapped(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, output)
 

@@ -32,6 +32,8 @@ _making = threading.RLock()
 class Program:
     """The static half of a target. Equal traces share one, and its identity keys JAX's caches."""
 
+    own_source: Source | None = None  # only a `StoredProgram` serves a single target
+
     def __init__(self, recordings: Recordings, source: Source | None, data: Any) -> None:
         self.dtype = float_type()
         self.shapes = shapes_of(data)
@@ -45,7 +47,9 @@ class Program:
         self.coordinates = flat = Coordinates(compute)
         self.batches_itself = True  # until `guard.py` has found the rules at fault
         self.recorded = recordings  # what the model itself gives
-        self._origin = stored(source) if source else "it is another form of the user's model"
+        # For a pickle: the call that first gave this program, and its data unless they were traced.
+        call = pickled(source) if source else "it is another form of the user's model"
+        self.origin = call, tuple(None if is_traced(leaf) else leaf for leaf in data)
         self.model = source.model if source else None  # unless several have given this program
         self.latest: tuple[Source, Data] | None = None  # the last call that was not traced
 
@@ -88,12 +92,14 @@ class Program:
         self.point_of_params = self.pure(functools.partial(declared.point_of, compute), params)
         self.outputs = self.pure(compute.outputs, latents)
         unknowns = latents | {name: self.info.recovered[name] for name in self.info.enumerated}
+        self.unknown_shapes = unknowns
         self.pointwise = self.pure(compute.pointwise, unknowns)
+        self.counted = self.pure(compute.counted)
         self.observations = self.pure(compute.observations)
         self.scalar_bounds = self.pure(compute.scalar_bounds)
         self.draw_latents = self.pure(compute.draw_latents, streams.SHAPE, point)
         self.draw_observed = self.pure(compute.draw_observed, streams.SHAPE, unknowns)
-        self.draw_everything = self.pure(compute.draw_observed, streams.SHAPE, {})
+        self.draw_everything = self.pure(compute.draw_everything, streams.SHAPE)
 
     def derived(self, recordings: Recordings, shapes: Any) -> "Program":
         """Another form of the same model."""
@@ -147,21 +153,8 @@ class Program:
     def differentiable(self) -> bool:
         return not self.layout.has_discrete and self.has_gradient
 
-    def _source(self) -> Source:
-        """The model and arguments that first gave this program. Traced ones are only shapes."""
-        if isinstance(self._origin, str):
-            raise TypeError(f"The model or one of its arguments cannot be pickled: {self._origin}")
-        return cloudpickle.loads(self._origin)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # By value, so that a result opens where a script's or a notebook's model is not defined.
-        state = self._origin, [leaf.shape for leaf in self.shapes]
-        with jax.enable_x64(self.dtype == jnp.float64):
-            _rebuilt(self._source(), state[1])  # fail now, while the result still exists
-        return _restore, (*state, self.dtype.itemsize > float_type().itemsize)
-
-
-def stored(source: Source) -> bytes | str:
+def pickled(source: Source) -> bytes | str:
     """A copy of the source, or why there is none."""
     try:
         if is_traced(source[1:]):
@@ -172,30 +165,8 @@ def stored(source: Source) -> bytes | str:
         return str(error)
 
 
-def _rebuilt(source: Source, shapes: list[tuple[int, ...]]) -> Program:
-    found = []
-    leaves, structure = jax.tree.flatten(source[1:])
-    abstract = {n: leaf for n, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)}
-
-    def make(traced: dict[int, Array]) -> None:
-        filled = jax.tree.unflatten(
-            structure, [traced.get(n, leaf) for n, leaf in enumerate(leaves)]
-        )
-        found.append(program_for(Source(source.model, *filled) if traced else source)[0])
-
-    jax.eval_shape(make, abstract)
-    if [leaf.shape for leaf in found[0].shapes] != shapes:
-        raise ValueError(
-            "The model, or a variable of its module that it reads, has changed since this target "
-            "was made. Use to_arviz() to store the result, or pass that variable as an argument."
-        )
-    return found[0]
-
-
-def _restore(origin: bytes, shapes: list[tuple[int, ...]], wide: bool = False) -> Program:
-    """It is `wide` if it was made in float64 while the session was not."""
-    with jax.enable_x64(wide or float_type() == jnp.float64):
-        return _rebuilt(cloudpickle.loads(origin), shapes)
+def _restore(*_: Any) -> None:
+    """Pickles of format 1 call this for their program, of which nothing can be checked."""
 
 
 @stage("program")

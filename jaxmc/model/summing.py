@@ -83,7 +83,7 @@ def resummed(target: Target, sizes: Sizes) -> Target:
         program = cached(key, lambda: _summing(program, like))
         data += tuple(jax.device_put(jax.tree.leaves(elimination)))
     plan = dataclasses.replace(target.plan, block=min(target.plan.block, program.plan.block))
-    known = {"constants": target.constants, "elimination": elimination}
+    known = {"snapshot": target.snapshot, "elimination": elimination}
     memo = None if target.memo is None else known
     return target._replace(data=data, program=program, plan=plan, memo=memo)
 

@@ -1,20 +1,23 @@
 """The density to be sampled, with its data."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.frontend.recording import Source
+from jaxmc.frontend.arguments import named_arrays
+from jaxmc.frontend.recording import Source, record
 from jaxmc.frontend.sites import Site, Values
 from jaxmc.model.density import Density
-from jaxmc.model.program import stored
+from jaxmc.model.program import pickled
+from jaxmc.model.stored import StoredProgram, of_draws, stored
 from jaxmc.runtime import arguments, streams
+from jaxmc.runtime.errors import LostModel
 from jaxmc.runtime.pytrees import PyTree, Record, float_type, static, transient
 from jaxmc.runtime.sharding import flat_mesh
 
@@ -41,17 +44,46 @@ class Target(Density):
     memo: dict[str, Any] | None = transient(default=None)  # of what is made from `source`
 
     def __getstate__(self) -> dict[str, Any]:
-        source = self.source and stored(self.source)
-        return vars(self) | {"source": source, "memo": {"constants": self.constants}}
+        source = (self.memo or {}).get("snapshot", self.source)
+        with jax.enable_x64(self.program.dtype == np.float64):
+            own = (pickled(source), self.data) if source and is_given_by(self, source) else None
+        return vars(self) | {"program": stored(self.program, own), "source": None, "memo": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        is_stored = isinstance(state["source"], bytes)
-        vars(self).update(state, source=cloudpickle.loads(state["source"]) if is_stored else None)
+        if state["program"] is None:
+            lost = of_draws({}, float_type(), "it was pickled by an earlier jaxmc")
+            state |= {"program": lost, "source": None, "memo": None}
+        vars(self).update(state)
+
+    @property
+    def own_source(self) -> Source | None:
+        """Its model and arguments, if it still has them. A pickled one has them rebuilt."""
+        return self.source or self.program.own_source
+
+    @property
+    def snapshot(self) -> Source | None:
+        """Likewise, with a NumPyro model's arrays and tables as they were when it was run."""
+        if self.structure is not None:
+            return None
+        return (self.memo or {}).get("snapshot") or self.own_source
 
     @property
     def constants(self) -> dict[str, np.ndarray]:
-        """The model's numeric arguments, as they were when it was run."""
-        return (self.memo or {}).get("constants", {})
+        """The model's numeric arguments."""
+        return named_arrays(*snapshot) if (snapshot := self.snapshot) else {}
+
+    def require_model(self) -> None:
+        """Raises `LostModel` if it was pickled, and its model cannot be rebuilt."""
+        if isinstance(self.program, StoredProgram):
+            self.program.open()
+
+    @property
+    def has_model(self) -> bool:
+        try:
+            self.require_model()
+        except LostModel:
+            return False
+        return True
 
     def __repr__(self) -> str:
         sites = (f"{site.name}: {site.dtype}{list(site.shape)}" for site in self.layout.sites)
@@ -80,7 +112,7 @@ class Target(Density):
     def why_no_density(self) -> str:
         """What to say when no point of positive density was found."""
         points = streams.normal(streams.fixed(), (64, self.layout.size))
-        terms = jax.vmap(self.at)(points).terms
+        terms = jax.vmap(self.at)(points).terms if self.has_model else {}
         names = [repr(name) for name, term in terms.items() if not jnp.isfinite(term).any()]
         where = ""
         if names and self.structure is None:
@@ -210,6 +242,16 @@ def mapped(function: Callable[[Any], Any], tree: T) -> T:
     return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Target))
 
 
+def is_given_by(target: Target, source: Source) -> bool:
+    """Whether the model, which may read what has since changed, still gives this target."""
+    try:
+        recordings, data = record(source)
+    except Exception:  # it could be recorded before
+        return False
+    same = functools.partial(np.array_equal, equal_nan=True)
+    return recordings == target.program.recorded and all(map(same, data, target.data))
+
+
 def model_of(target: Target) -> Callable[..., Any]:
     model = target.program.model if target.source is None else target.source.model
     if model is None:
@@ -225,8 +267,8 @@ def source_of(target: Target) -> Source:
 
     Those are put into the arguments with which its program was last called.
     """
-    if target.source is not None:
-        return target.source
+    if (source := target.own_source) is not None:
+        return source
     if target.program.latest is None:
         raise ValueError(
             "This needs the model's arguments, which the target lost in jit or vmap. Make the "

@@ -1,6 +1,5 @@
 """What all results can do: a verdict, estimates with their errors, and output."""
 
-import pickle
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -12,10 +11,12 @@ from jaxmc.checks import estimates, verdicts
 from jaxmc.checks.estimates import Estimate, Weighting
 from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.frontend.sites import Values
-from jaxmc.model import prediction, requests
+from jaxmc.model import requests
 from jaxmc.model.precision import in_own_precision
+from jaxmc.model.stored import StoredProgram
 from jaxmc.model.target import Target
-from jaxmc.results import export, printing, tables
+from jaxmc.prediction.predictive import Choices, predict
+from jaxmc.results import export, pickling, printing, tables
 from jaxmc.results.integrands import Integrand, apply
 from jaxmc.results.naming import Namer
 from jaxmc.runtime import arguments, streams
@@ -57,17 +58,26 @@ class Result(Record, kw_only=True):
     target: Target
     _verdict: Verdict
     _weighting: Weighting
-    _statistics: dict[str, jax.Array] | None = None  # of each draw of a chain, for ArviZ
+    _statistics: dict[str, jax.Array] | None = None  # of each draw, for ArviZ
     _continuation: Any = None  # see `delivery.Continuation`
     method: str = static()
     attempts: tuple[str, ...] = static(default=())
+    _inherited: tuple[str, ...] = static(default=())  # the problems of a fit that was saved
 
     def __getstate__(self) -> dict[str, Any]:
-        try:
-            pickle.dumps(self._continuation)
-        except Exception:  # a proposal may hold the user's code, which must not cost the draws
-            return vars(self) | {"_continuation": None}
-        return vars(self)
+        return pickling.state_of(vars(self) | {"_statistics": self._with_lp()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickling.fields_of(state))
+
+    @in_own_precision
+    def _with_lp(self) -> dict[str, Any] | None:
+        """By which `from_arviz` can give the draws their model back, should a pickle lose it."""
+        target = self.target
+        has_lp = self._statistics is not None or isinstance(target.program, StoredProgram)
+        if has_lp or self._verdict.batch_shape or target.program.calls_python:
+            return self._statistics
+        return {"lp": target.map(Target.density_of, self._latents)}
 
     @in_own_precision
     def __repr__(self) -> str:
@@ -124,6 +134,8 @@ class Result(Record, kw_only=True):
                 "result."
             )
         verdict = self._active_verdict
+        if self._inherited:
+            return list(self._inherited)
         if not verdict.batch_shape:
             return problems_of(verdict, self.diagnostics, self.ess, self.target)
         failed = [*map(tuple, np.argwhere(~verdict.sound).tolist())]
@@ -300,8 +312,8 @@ class Result(Record, kw_only=True):
         """A pandas `DataFrame` with a row for each element of each site.
 
         Its columns are `mean`, `sd`, the quantiles, `mcse`, `ess` and `r_hat`. For chains, the last
-        two are ArviZ's bulk ESS and rank R-hat. Other draws have the ESS of their mean, and the
-        R-hat of the parts into which `to_arviz` cuts them. Weighted draws have no R-hat.
+        two are ArviZ's bulk ESS and rank R-hat. Other draws have the ESS of their mean, and NaN for
+        R-hat, which would be near 1 whatever they had missed.
 
         Args:
             sites: Latent or deterministic sites. By default, all.
@@ -314,7 +326,7 @@ class Result(Record, kw_only=True):
 
         Examples:
             >>> table = jaxmc.sample(key, target).summary()
-            >>> round(float(table.loc["mu", "mean"]), 1), bool(table.loc["mu", "r_hat"] < 1.01)
+            >>> round(float(table.loc["mu", "mean"]), 1), bool(table.loc["mu", "ess"] > 2_000)
             (1.0, True)
         """
         result = self._single("summary")._for_whole_target()
@@ -345,6 +357,7 @@ class Result(Record, kw_only=True):
         self._unbatched("extend")
         stream, _, num_samples = requests.begin(key, self.target, num_samples)
         requests.require_room("num_samples", self.target, self._size() + num_samples)
+        self.target.require_model()
         if self._continuation is None:
             raise ValueError(
                 f"These draws, by {self.method}, hold no chains or proposal to go on from. Fit "
@@ -357,14 +370,13 @@ class Result(Record, kw_only=True):
         with bars.shown(progress):
             return cast(Self, self._continuation.delivered(stream, self, num_samples))
 
-    @in_own_precision
     def predict(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """The model's observed and deterministic sites at other arguments, once for each draw.
 
-        Observed sites are drawn anew, whether their data are passed or left as `None`. Elements of
-        a latent site are matched with the fit's by position. Those beyond its end, such as a new
-        group's effect or a walk's next steps, are drawn from their prior. Weighted draws are
-        resampled first, so the predictions are always equally weighted.
+        Data that are passed are data, which later sites see. Each observed site gives a replicate
+        that is drawn beside them. A latent element keeps its fitted draws if it is the same thing:
+        a group by its index or label, and the effect of a row if that row is the fitted one. Any
+        other is drawn from its prior, given those. Weighted draws are resampled first.
 
         Args:
             key: A PRNG key.
@@ -372,17 +384,47 @@ class Result(Record, kw_only=True):
             **kwargs: Passed to the model.
 
         Raises:
-            ValueError: If the model takes an index past the end of a site, or a site has changed
-                size although its elements depend on each other.
+            ValueError: If it is not clear which groups or rows are meant, or a new element cannot
+                be drawn from its prior. Where traced data decide that, the predictions are NaN.
 
         Examples:
             >>> predictions = jaxmc.sample(key, target).predict(jax.random.key(1), jnp.zeros(5))
             >>> predictions["y"].shape
             (4000, 5)
         """
+        return self.predictive()(key, *args, **kwargs)
+
+    def predictive(
+        self, redraw: str | Sequence[str] = (), fix: Any = None
+    ) -> Callable[..., dict[str, Any]]:
+        """A function like `predict`, in which you choose where some latent sites come from.
+
+        Args:
+            redraw: Sites to draw anew from their prior, as for new groups under the fitted indices.
+            fix: A dict of values for some sites, such as 0 for the effects of groups. A site that
+                is only named, or has the value `None`, keeps its fitted draws by position even if
+                the data of its rows have changed.
+
+        Raises:
+            ValueError: For a name that is not a latent site's.
+
+        Examples:
+            >>> predict = jaxmc.sample(key, target).predictive(fix={"mu": 10.0})
+            >>> round(float(predict(jax.random.key(1), y)["y"].mean()))
+            10
+        """
+        choices = Choices.of(self._unbatched("predict").target, redraw, fix)
+
+        def chosen(key: jax.Array, /, *args: Any, **kwargs: Any) -> dict[str, Any]:
+            return self._predicted(key, choices, args, kwargs)
+
+        return chosen
+
+    @in_own_precision
+    def _predicted(self, key: jax.Array, choices: Choices, *arguments: Any) -> dict[str, Any]:
         stream = streams.from_key(key)
-        draws = self._unbatched("predict")._for_whole_target()._equally_weighted(_resampling())
-        return jax.device_put(prediction.predict(stream, self.target, draws._values, args, kwargs))
+        draws = self._for_whole_target()._equally_weighted(_resampling())
+        return jax.device_put(predict(stream, self.target, draws._values, choices, *arguments))
 
     @in_own_precision
     def to_arviz(
@@ -390,7 +432,7 @@ class Result(Record, kw_only=True):
         *,
         coords: dict[str, Any] | None = None,
         dims: dict[str, Sequence[str]] | None = None,
-        log_likelihood: bool = False,
+        log_likelihood: bool | str | Sequence[str] = False,
         prior: bool = False,
         posterior_predictive: bool = False,
         key: jax.Array | None = None,
@@ -399,15 +441,20 @@ class Result(Record, kw_only=True):
     ) -> Any:
         """An `InferenceData` with ArviZ 0.x, or a `DataTree` with ArviZ 1.x.
 
+        An unreliable result warns again, since ArviZ's own checks may find nothing.
+
         Args:
             coords: Labels for each dimension.
             dims: Names for each site's axes. By default, those of its plates.
             log_likelihood: Add the pointwise log likelihood, for `az.loo`. It takes draws ×
-                observations numbers. Masked and missing observations are left out.
+                observations numbers. Masked and missing observations are left out. `True` gives a
+                variable for each observed site and factor. Names give one variable for those
+                together, as `site` does in `leave_one_out`.
             prior: Add the `prior` and `prior_predictive` groups.
             posterior_predictive: Add that group.
             key: For predictive draws and for resampling weighted draws. By default, a fixed one.
-            log_prior: Add the log prior of each latent site, for ArviZ's `psense`.
+            log_prior: Add the log priors that ArviZ's `psense` should scale. Those of group effects
+                go to a group of their own.
             predictions: What this result's `predict` returned, for the `predictions` group.
 
         Raises:
@@ -425,6 +472,11 @@ class Result(Record, kw_only=True):
         contents = export.Contents(
             draws._values, draws._weighting, draws._statistics, result._attributes(draws.ess)
         )
+        if not self._verdict.sound and not getattr(self, "_normalized", False):
+            warn(
+                "to_arviz: these draws are not reliable, which ArviZ's own checks may not show. "
+                + " ".join(self.problems)
+            )
         if (log_weights := result._weighting.log_weights) is not None:
             weights = {"log_weight": log_weights, "log_ratio": result._log_ratios}
             contents = contents._replace(particles=result._values, weights=weights)

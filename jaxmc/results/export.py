@@ -4,21 +4,26 @@ generations.
 
 import importlib.metadata
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc.checks.estimates import Weighting
+from jaxmc.frontend.computations import Observation
 from jaxmc.frontend.sites import Values
-from jaxmc.model import observations
+from jaxmc.model import likelihood, observations
+from jaxmc.model.likelihood import Likelihood
 from jaxmc.model.target import Target
+from jaxmc.results import hierarchy
 from jaxmc.results.naming import SAMPLE_DIMS, Namer
 from jaxmc.runtime import arguments, streams
+from jaxmc.runtime.errors import warn
 from jaxmc.runtime.pytrees import Array, length
 from jaxmc.runtime.streams import Stream
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MOST_PRIOR_DRAWS = 4_000  # enough for a plot; more only enlarge the file
 RESAMPLED_NOTE = (
     "Draws that share an ancestor are adjacent, so that ArviZ's autocorrelation ESS sees most of "
@@ -59,16 +64,44 @@ def chain_order(size: int, weighting: Weighting) -> np.ndarray:
     return order.reshape(parts, -1)
 
 
-def _predict(target: Target, stream: Stream, row: tuple[Array, Values]) -> Values:
-    index, latents = row
-    draw = target.program.draw_observed if latents else target.program.draw_everything
-    return draw(streams.fork(stream, index), latents, target.data)
+def as_data(observation: Observation) -> np.ndarray:
+    """With NaN for what a mask leaves out, which may be a mere placeholder."""
+    value, left_out = np.asarray(observation.value), np.asarray(observation.left_out)
+    return np.atleast_1d(np.where(left_out, np.nan, value) if left_out.any() else value)
+
+
+def _replicated(target: Target, stream: Stream, row: tuple[Array, Values]) -> Values:
+    return target.program.draw_observed(streams.fork(stream, row[0]), row[1], target.data)
+
+
+def _simulated(target: Target, stream: Stream, index: Array) -> Values:
+    return target.program.draw_everything(streams.fork(stream, index), target.data)
+
+
+def _totals(_: Target, likelihood: Likelihood, latents: Values) -> Array:
+    return likelihood(latents)
+
+
+def _log_likelihood(target: Target, sites: Any, unknowns: Values) -> tuple[Values, Values]:
+    """The terms by variable, and which of them count."""
+    info = target.program.info
+    if not isinstance(sites, str | Sequence):
+        names = dict.fromkeys((*info.observed, *info.factors))
+        counted = target.program.counted(target.data)
+        terms = target.map(observations.terms_of, unknowns, names)
+        return terms, {name: np.asarray(counted[name]) for name in names}
+    chosen = likelihood.of(target, sites, "log_likelihood")
+    name, shape = chosen.sites[0], chosen.shapes[0]
+    if chosen.size != math.prod(shape):
+        name, shape = "_and_".join(chosen.sites), (chosen.size,)
+    terms = target.map(_totals, unknowns, chosen).reshape(-1, *shape)
+    return {name: terms}, {name: np.asarray(chosen.is_counted).reshape(shape)}
 
 
 class Groups(NamedTuple):
     """Which of the optional groups are wanted."""
 
-    log_likelihood: bool
+    log_likelihood: bool | str | Sequence[str]
     log_prior: bool
     prior: bool
     posterior_predictive: bool
@@ -76,14 +109,15 @@ class Groups(NamedTuple):
 
 
 def _require_available(target: Target, values: Values, wanted: Groups, observed: Values) -> None:
+    if any(wanted[:4]):
+        target.require_model()
+    has_factors = target.structure is None and target.program.info.factors
     for option in ("log_likelihood", "posterior_predictive"):
         if not getattr(wanted, option):
             continue
         observations.unknowns(target, values, option)
-        if not observed:
-            raise ValueError(
-                f"{option} needs a NumPyro model with observed sites. Factors do not count."
-            )
+        if not (observed or (has_factors and option == "log_likelihood")):
+            raise ValueError(f"{option} needs a NumPyro model with observed sites.")
         numbers = length(values) * sum(value.size for value in observed.values())
         arguments.fits_in_memory(option, 8 * numbers)
     if wanted.log_prior and target.structure is not None:
@@ -118,15 +152,16 @@ def _only(group: Any, chosen: dict[str, np.ndarray], first_axis: int) -> Any:
     return group
 
 
-def _without_masked(groups: dict[str, Any], counted: list[np.ndarray]) -> dict[str, Any]:
+def _without_masked(groups: dict[str, Any], counted: Values) -> dict[str, Any]:
     """A term that is zero in every draw has no Pareto tail, and is no observation.
 
     `az.loo_pit` needs the same rows in three groups. The others' draws get a group of their own.
     """
-    names = list(groups["log_likelihood"].data_vars)
-    kept = {name: each for name, each in zip(names, counted, strict=True) if not each.all()}
+    names = groups["log_likelihood"].data_vars
+    kept = {k: each for k, each in zip(names, counted.values(), strict=True) if not each.all()}
     changed = {"log_likelihood": _only(groups["log_likelihood"], kept, len(SAMPLE_DIMS))}
-    if kept and (drawn := groups.get("posterior_predictive")) is not None:
+    drawn = groups.get("posterior_predictive", ())
+    if kept := {name: each for name, each in kept.items() if name in drawn}:
         left_out = {name: ~each for name, each in kept.items()}
         changed["masked_predictive"] = _only(drawn[list(kept)], left_out, len(SAMPLE_DIMS))
         changed["posterior_predictive"] = _only(drawn, kept, len(SAMPLE_DIMS))
@@ -134,11 +169,12 @@ def _without_masked(groups: dict[str, Any], counted: list[np.ndarray]) -> dict[s
     return groups | changed
 
 
-def _constants(target: Target, observed: Values) -> Values:
+def _constants(target: Target, seen: dict[str, Observation]) -> Values:
     """The model's arguments, apart from those that it observes."""
+    observed = [np.atleast_1d(each.value) for each in seen.values()]
 
     def is_observed(array: np.ndarray) -> bool:
-        alike = (each for each in observed.values() if each.shape == np.atleast_1d(array).shape)
+        alike = (each for each in observed if each.shape == np.atleast_1d(array).shape)
         return any(np.array_equal(np.atleast_1d(array).astype(a.dtype), a, True) for a in alike)
 
     with np.errstate(invalid="ignore"):
@@ -157,9 +193,12 @@ def _require_predictions(predictions: Any, size: int) -> None:
 def to_arviz(stream: Stream, target: Target, draws: Contents, namer: Namer, wanted: Groups) -> Any:
     size = length(draws.values)
     info = target.program.info
-    seen = observations.of(target)
-    observed = {name: np.atleast_1d(each.value) for name, each in seen.items()}
+    has_model = target.has_model
+    seen = observations.of(target) if has_model else {}
+    observed = {name: as_data(each) for name, each in seen.items()}
     _require_available(target, draws.values, wanted, observed)
+    if not has_model:
+        warn("to_arviz: this result has lost its model, so its data are left out.", UserWarning)
 
     groups = {}
     if draws.particles is not None and draws.weights is not None:
@@ -173,6 +212,7 @@ def to_arviz(stream: Stream, target: Target, draws: Contents, namer: Namer, want
     if draws.weighting.lineage is not None:
         attrs["note"] = RESAMPLED_NOTE
     order = chain_order(size, draws.weighting)
+    attrs |= {"num_draws": order.size, "has_chains": int(draws.weighting.num_chains > 0)}
     values = jax.tree.map(lambda leaf: np.asarray(leaf)[order.ravel()], draws.values)
     latents = unknowns = target.layout.latents_in(values)
     if wanted.log_likelihood or wanted.log_prior or wanted.posterior_predictive:
@@ -191,7 +231,7 @@ def to_arviz(stream: Stream, target: Target, draws: Contents, namer: Namer, want
     stats = {
         name: np.asarray(each)[order.ravel()] for name, each in (draws.statistics or {}).items()
     }
-    if "lp" not in stats:
+    if "lp" not in stats and has_model:
         stats["lp"] = target.map(Target.density_of, latents)
     if draws.weighting.lineage is not None:
         stats["ancestor"] = np.asarray(draws.weighting.lineage)[order.ravel()]
@@ -200,29 +240,28 @@ def to_arviz(stream: Stream, target: Target, draws: Contents, namer: Namer, want
     if observed:
         groups["observed_data"] = namer.dataset(observed, ())
     if wanted.log_likelihood:
-        terms = target.map(observations.log_likelihood, unknowns)
-        groups["log_likelihood"] = group(terms, observed, partial=True)
+        terms, counted = _log_likelihood(target, wanted.log_likelihood, unknowns)
+        groups["log_likelihood"] = group(terms, counted, partial=True)
     if wanted.log_prior:
-        terms = target.map(observations.log_prior, unknowns)
-        groups["log_prior"] = group(terms, terms, partial=True)
+        terms = target.map(observations.terms_of, unknowns, dict.fromkeys(unknowns))
+        effects = hierarchy.effects(target)
+        groups["log_prior"] = group(terms, [k for k in terms if k not in effects], partial=True)
+        if effects:
+            groups["log_prior_effects"] = group(terms, effects, partial=True)
     if wanted.posterior_predictive:
-        predicted = target.map(
-            _predict,
-            (np.arange(order.size), unknowns),
-            streams.fork(stream, "posterior predictive"),
-        )
+        own = streams.fork(stream, "posterior predictive")
+        predicted = target.map(_replicated, (np.arange(order.size), unknowns), own)
         groups["posterior_predictive"] = group(predicted, observed)
     if wanted.prior:
         count = min(size, MOST_PRIOR_DRAWS)
-        predicted = target.map(
-            _predict, (np.arange(count), {}), streams.fork(stream, "prior predictive")
-        )
+        own = streams.fork(stream, "prior predictive")
+        predicted = target.map(_simulated, np.arange(count), own)
         groups["prior"] = group(predicted, kept, (1, count))
         if observed:
             groups["prior_predictive"] = group(predicted, observed, (1, count))
     if wanted.log_likelihood:
-        groups = _without_masked(groups, [np.asarray(each.counted) for each in seen.values()])
-    if constants := _constants(target, observed):
+        groups = _without_masked(groups, counted)
+    if has_model and (constants := _constants(target, seen)):
         groups["constant_data"] = namer.dataset(constants, ())
     if wanted.predictions is not None:
         _require_predictions(wanted.predictions, size)

@@ -21,9 +21,10 @@ class Namer:
         info = target.program.info
         self.plates = info.plates
         self.dims = dims or {}
-        named = {*info.outputs, *info.recovered, *info.observed}
+        named = {*info.outputs, *info.recovered, *info.observed, *info.factors}
         self.sites = {_clean(name) for name in named}
-        if unknown := sorted(self.dims.keys() - named - target.constants.keys()):
+        others = self.dims.keys() - named
+        if others and (unknown := sorted(others - target.constants.keys())):
             raise ValueError(f"dims names {unknown[0]!r}, which is not a site of the model.")
         self.coords = {self._dim(name): _storable(each) for name, each in (coords or {}).items()}
         self.used: set[str] = set()
@@ -105,6 +106,11 @@ def _storable(labels: Any) -> np.ndarray:
         index = index.tz_convert(None)
     values = index.to_numpy()
     return np.array([str(each) for each in values]) if values.dtype == object else values
+
+
+def variable_of(site: str) -> str:
+    """The name under which a site is stored."""
+    return _clean(site) + "_" * (site in SAMPLE_DIMS)
 
 
 def _clean(name: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmc.checks import estimates, verdicts
 from jaxmc.checks.estimates import Estimate, Weighting
 from jaxmc.checks.report import Report, weight_report
-from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
+from jaxmc.checks.verdicts import Diagnostics, Problem
 from jaxmc.frontend.sites import Values
 from jaxmc.results.base import Result
 from jaxmc.results.weighted import WeightedDraws, result_of
@@ -39,31 +39,62 @@ def _figures(old: Diagnostics, new: Diagnostics) -> Diagnostics:
             changes[name] = first + xp.minimum(second, arguments.LARGEST_COUNT - first)
         elif name in LARGEST:
             changes[name] = xp.maximum(first, second)
-        elif name == "weight_ess":
+        elif name == "weight_ess":  # unless the evidence tells the weights' scales
             changes[name] = first + second
     return old._replace(**changes)
 
 
-def _evidence(old: Estimate | None, new: Estimate | None) -> tuple[Estimate | None, Any]:
-    """Their precision-weighted mean, and whether they contradict each other."""
-    if old is None or new is None:
-        return old or new, False
-    xp = namespace(old, new)
-    variances = xp.stack([old.standard_error, new.standard_error]) ** 2
-    precision = xp.sum(1 / variances)
-    share = xp.nan_to_num(1 / variances[1] / precision)
-    gap = xp.where(share > 0, new.value - old.value, 0)
-    value = xp.where(share < 1, old.value + share * gap, new.value)
-    pooled = Estimate(value, precision**-0.5, old.reliable | new.reliable)
-    return pooled, gap**2 > SIGMAS**2 * variances.sum()
+def _mean(parts: Estimate, shares: Array) -> tuple[Array, Array]:
+    """Of estimates of a log evidence, on the scale of the evidence; and its relative error."""
+    xp = namespace(parts, shares)
+    peak = xp.max(xp.where(shares > 0, parts.value, -np.inf))
+    terms = xp.where(shares > 0, shares * xp.exp(parts.value - peak), 0)
+    errors = xp.where(shares > 0, terms * parts.standard_error, 0)
+    return peak + xp.log(terms.sum()), xp.linalg.norm(errors) / terms.sum()
+
+
+def _evidence(old: Result, new: Result, figures: Diagnostics) -> tuple[Estimate | None, Any, Any]:
+    """The evidence of both runs, whether they contradict each other, and the ESS of their weights.
+
+    Each counts by its size. Its estimated precision would favour a run that has missed the largest
+    weights, and is therefore too low.
+    """
+    first, second = on_host((old.log_evidence, new.log_evidence))
+    if first is None or second is None:
+        return first or second, False, figures.weight_ess
+    xp = namespace(first, second, figures)
+
+    def both(name: str) -> Array:
+        pair = on_host([getattr(each.diagnostics, name) for each in (old, new)])
+        return xp.stack(pair).astype(first.value.dtype)
+
+    parts = jax.tree.map(lambda *pair: xp.stack(pair), first, second)
+    weight_ess = None
+    if figures.weight_ess is None:
+        sizes = xp.where(
+            parts.reliable | ~parts.reliable.any(), xp.array([old._size(), new._size()]), 0
+        )
+        sizes = sizes.astype(first.value.dtype)
+    else:  # the mean of all the weights, even of a run that was too short to be reliable alone
+        sizes = both("num_proposals")
+        squares = xp.maximum(1 / both("weight_ess") - 1 / sizes, 0)
+        parts = parts._replace(standard_error=xp.sqrt(squares), reliable=xp.ones(2, bool))
+        shares = sizes * xp.exp(parts.value - parts.value.max())
+        weight_ess = shares.sum() ** 2 / xp.sum(shares**2 / both("weight_ess"))
+    value, error = _mean(parts, sizes / sizes.sum())
+    error = xp.hypot(error, np.finfo(value.dtype).eps * xp.abs(value))
+    variance = first.standard_error**2 + second.standard_error**2
+    contradict = (first.value - second.value) ** 2 > SIGMAS**2 * variance
+    return Estimate(value, error, parts.reliable.any()), contradict, weight_ess
 
 
 def report_of_both(old: Result, new: Result, ess: Array, mended: Problem) -> Report:
     """It has the problems of either, apart from those `mended`, which the caller judges anew."""
-    evidence, contradict = _evidence(*on_host((old.log_evidence, new.log_evidence)))
-    verdict = (old._verdict | new._verdict).without(mended | Problem.GAVE_UP)
     figures = _figures(*on_host((old.diagnostics, new.diagnostics)))
-    return Report(ess, verdict | Verdict.of({Problem.DISAGREEMENT: contradict}), figures, evidence)
+    evidence, contradict, weight_ess = _evidence(old, new, figures)
+    verdict = (old._verdict | new._verdict).without(mended | Problem.GAVE_UP)
+    report = Report(ess, verdict, figures, evidence)
+    return report.adding({Problem.DISAGREEMENT: contradict}, weight_ess=weight_ess)
 
 
 def whole(old: Result, values: Values, report: Report, weighting: Weighting, **fields: Any) -> Any:

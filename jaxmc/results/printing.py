@@ -52,7 +52,7 @@ def _table(result: Any) -> tuple[list[list[str]], list[str]]:
         labels += [tables.label(name, np.unravel_index(n, leaf.shape[1:])) for n in shown]
         columns.append(draws[:, shown])
     found = tables.figures(np.concatenate(columns, axis=1), weighting, np.array([0.025, 0.975]))
-    if weighting.log_weights is not None:
+    if not weighting.num_chains:
         del found["r_hat"]
     rows = (dict(zip(found, row, strict=True)) for row in zip(*found.values(), strict=True))
     return [["", *found], *map(_cells, labels, rows)], notes

@@ -52,17 +52,19 @@ def least_efficient(draws: np.ndarray, weighting: Weighting, count: int) -> np.n
 
 def _figures(draws: np.ndarray, weighting: Weighting, chances: np.ndarray) -> dict[str, np.ndarray]:
     found = _moments(draws, weighting)
+    ess: Any = found["ess"]
+    r_hat: Any = np.nan
     if weighting.log_weights is None:
         ends = np.quantile(draws, chances, axis=0, method="inverted_cdf")
-        order = chain_order(len(draws), weighting)
-        mixing = chains.examine(draws[order.T.ravel()].T.copy(), np.zeros(order.size), len(order))
-        ess, r_hat = mixing.bulk_ess if weighting.num_chains else found["ess"], mixing.r_hat
     else:
         weights = weighting.weights(draws).astype(float)
         counted = weights > 0
         options: Any = {"axis": 0, "weights": weights[counted], "method": "inverted_cdf"}
         ends = np.quantile(draws[counted], chances, **options)
-        ess, r_hat = found["ess"], np.asarray(np.nan)
+    if weighting.num_chains:
+        order = chain_order(len(draws), weighting)
+        mixing = chains.examine(draws[order.T.ravel()].T.copy(), np.zeros(order.size), len(order))
+        ess, r_hat = mixing.bulk_ess, mixing.r_hat
     varies = found["sd"] > 0
     return {
         "mean": found["mean"],

@@ -133,7 +133,9 @@ def _resample(stream: Stream, source: WeightedDraws, num_samples: int, scheme: s
     )
     problems = {Problem.CAPPED: capped, Problem.LOW_ESS: verdicts.too_few(ess, num_samples)}
     report = Report(ess, source._verdict, source.diagnostics, source.log_evidence).adding(problems)
-    return result_of(f"{source.method}, resampled", source.target, values, report, weighting)
+    method = f"{source.method}, resampled"
+    statistics = take(source._statistics, chosen)
+    return result_of(method, source.target, values, report, weighting, _statistics=statistics)
 
 
 def result_of(

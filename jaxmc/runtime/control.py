@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.runtime import progress
+from jaxmc.runtime import private, progress
 from jaxmc.runtime.cache import cached, memoised
 from jaxmc.runtime.pytrees import Array, Flag, float_type, is_traced, is_tracing, select
 
@@ -148,6 +148,12 @@ def ahead(work: Callable[..., T], *args: Any) -> Iterator[Future[T]]:
         job = pool.submit(jax.enable_x64(float_type() == jnp.float64)(work), *args)
         yield job
         job.result()
+
+
+def eagerly(function: Callable[..., T], *args: Any) -> T:
+    """Concrete arguments give a concrete result, even while a program is being traced."""
+    with contextlib.nullcontext() if is_traced(args) else private.eval_context():
+        return function(*args)
 
 
 def outside_traces(work: Callable[[], T]) -> T:

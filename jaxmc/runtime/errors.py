@@ -50,6 +50,17 @@ class Refusal(ValueError):
     """A model that cannot be sampled, in whatever form its arguments are given."""
 
 
+class LostModel(ValueError):
+    """Why the model of a pickled result cannot be had, as a clause about that model."""
+
+    def __str__(self) -> str:
+        return (
+            f"This needs the model of a pickled result, but {self.args[0]}. The draws are whole. "
+            "Make the target again, and pass it to jaxmc.from_arviz(result.to_arviz(), target) if "
+            "it is the one that was fitted, or else to jaxmc.sample with init=result."
+        )
+
+
 def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
     """Warn at the first line outside this package."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep

@@ -106,7 +106,7 @@ def test_what_numpyro_cannot_run_keeps_its_meaning():
     assert times[0] == 1.7e9
 
 
-def test_an_observed_site_returns_the_user_s_values_and_feeds_predictions():
+def test_an_observed_site_returns_the_user_s_values_and_feeds_the_prior_predictive():
     def chained(income):
         b = numpyro.sample("b", dist.Normal())
         x = numpyro.sample("x", dist.Normal(6e4, 1e4), obs=income)
@@ -115,8 +115,8 @@ def test_an_observed_site_returns_the_user_s_values_and_feeds_predictions():
     income = PREPARED["incomes"][1]
     assert_same_density(chained, (income,), {"b": 0.0})
     target = jaxmc.from_numpyro(chained, income)
-    drawn = target.program.draw_observed(np.zeros(2, np.uint32), {"b": 0.0}, target.data)
-    np.testing.assert_allclose(drawn["y"], drawn["x"] ** 2 / 1e9, atol=0.05)
+    drawn = target.program.draw_everything(np.zeros(2, np.uint32), target.data)
+    np.testing.assert_allclose(drawn["y"], drawn["b"] + drawn["x"] ** 2 / 1e9, atol=0.05)
 
 
 def test_large_integers_that_reach_jax_are_refused():

@@ -1,13 +1,15 @@
 """Masks, labels and the log prior in ArviZ's output."""
 
 import arviz as az
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro.contrib.control_flow import scan
 from scipy import stats
-from support import N, conjugate, key
+from support import N, conjugate, drawn, key, whatever_comes
 
 import jaxmc
 
@@ -104,3 +106,59 @@ def test_the_log_prior_serves_power_scaling():
     else:
         sensitivity = az.psense(idata, group="prior")
     assert 0.05 < sensitivity["mu"] < 0.3  # the prior is a quarter of the information
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_the_effects_of_groups_are_no_prior_to_scale(is_centred):
+    def groups(y):
+        beta = numpyro.sample("beta", dist.Normal().expand([2]))
+        tau = numpyro.sample("tau", dist.HalfNormal(5))
+        with numpyro.plate("group", len(y)):
+            effect = numpyro.sample("effect", dist.Normal(0, tau if is_centred else 1))
+            effect = effect if is_centred else tau * effect
+            numpyro.sample("y", dist.Normal(effect + np.ones((12, 2)) @ beta), obs=y)
+
+    idata = drawn(groups, ROWS, size=8, beta=0.0, tau=1.0, effect=ROWS).to_arviz(log_prior=True)
+    assert set(idata.log_prior.data_vars) == {"beta", "tau"}
+    np.testing.assert_allclose(
+        idata.log_prior_effects["effect"][0, 0], stats.norm.logpdf(ROWS), 1e-5
+    )
+
+
+def by_rows(mu, y):
+    with numpyro.plate("row", 12):
+        numpyro.sample("y", dist.Poisson(mu), obs=y, obs_mask=KEPT)
+
+
+def by_steps(mu, y):
+    def step(_, row):
+        return None, numpyro.sample("y", dist.Poisson(mu), obs=row[0], obs_mask=row[1])
+
+    scan(step, None, (y, KEPT))
+
+
+def as_one_event(mu, y):
+    numpyro.sample("y_observed", dist.Poisson(mu).expand([12]).mask(KEPT).to_event(1), obs=y)
+
+
+@pytest.mark.parametrize("observe", [by_rows, by_steps, as_one_event])
+def test_no_placeholder_passes_for_data(observe):
+    def counts(y):
+        observe(numpyro.sample("mu", dist.Exponential()), y)
+
+    result = drawn(counts, np.where(KEPT, 3, 0), size=8, mu=2.0, y_unobserved=1)
+    idata = result.to_arviz(log_likelihood=True)
+    np.testing.assert_array_equal(idata.observed_data["y_observed"], np.where(KEPT, 3, np.nan))
+    terms = idata.log_likelihood["y_observed"].values[0, 0]
+    assert terms.all() and terms.sum() == pytest.approx(9 * stats.poisson.logpmf(3, 2))
+
+
+def test_resampled_draws_have_no_r_hat_and_warn_when_exported():
+    def two_peaks(x):
+        return jnp.logaddexp(-((x - 8) ** 2) / 2, -((x + 8) ** 2) / 2)
+
+    target = jaxmc.from_log_density(two_peaks, 0.0)
+    half = whatever_comes(jaxmc.sir, key(), target, N, proposal=dist.Normal(8.0, 1.2))
+    assert "r_hat" not in str(half) and half.summary()["r_hat"].isna().all()
+    with pytest.warns(jaxmc.ReliabilityWarning, match="to_arviz: .* of the target lies"):
+        half.to_arviz()

@@ -313,3 +313,17 @@ def test_a_verdict_holds_every_problem_under_jit_and_vmap():
     batch = jax.jit(jax.vmap(verdict))(np.arange(len(Problem) + 1))
     assert [take(batch, n).problems for n in range(len(Problem) + 1)] == [*Problem, Problem(0)]
     assert batch.sound.tolist() == [False] * len(Problem) + [True]
+
+
+@pytest.mark.parametrize(
+    ("estimate", "text"),
+    [
+        ((1.23456, 0.0123), "1.235 ± 0.012"),
+        ((-31312.4, 280.0, False), "-31312 ± 280 (not reliable)"),
+        ((2.87e-7, 4.1e-9), "2.870e-07 ± 4.1e-09"),
+        ((0.5, np.inf), "0.5 ± inf"),
+        (({"a": np.arange(2.0)}, {"a": np.full(2, 0.5)}), "{'a': [0.00 ± 0.50, 1.00 ± 0.50]}"),
+    ],
+)
+def test_an_estimate_prints_with_its_error(estimate, text):
+    assert str(jaxmc.Estimate(*estimate)) == text

@@ -13,6 +13,7 @@ from support import (
     LOG_EVIDENCE,
     N,
     assert_chance,
+    assert_close,
     assert_evidence,
     assert_mean,
     assert_moments,
@@ -27,9 +28,13 @@ from support import (
 import jaxmc
 from jaxmc.adapt import lockstep, warmup
 from jaxmc.checks import chains
+from jaxmc.checks.report import weight_report
+from jaxmc.checks.verdicts import Problem
 from jaxmc.proposals import base
 from jaxmc.proposals import modes as search
+from jaxmc.results import pooling
 from jaxmc.samplers import reservoir, rounds
+from jaxmc.weights.running import RunningWeights
 
 POSTERIOR = stats.norm(1, 0.5)
 
@@ -194,3 +199,28 @@ def test_interrupted_weights(monkeypatch):
     longer = kept.extend(key(), N).check()
     assert_moments(longer.samples["mu"], POSTERIOR, longer.ess)
     assert_evidence(longer, LOG_EVIDENCE)
+
+
+def test_the_pooled_evidence_is_the_mean_of_all_weights():
+    """Eight runs of log-normal weights, whose efficiency is 0.1 and whose mean is 1."""
+    template = jaxmc.sir(key(), conjugate(), N)
+    rng = np.random.default_rng(0)
+    misses = []
+    for log_weights in rng.normal(-np.log(10) / 2, np.log(10) ** 0.5, (300, 8, 1_000)):
+        runs = []
+        for own in log_weights.astype(np.float32):
+            report = weight_report(RunningWeights.empty(1_000).add(own), 100.0)
+            runs.append(
+                template._replace(log_evidence=report.log_evidence, diagnostics=report.diagnostics)
+            )
+        pooled = runs[0]
+        for run in runs[1:]:
+            report = pooling.report_of_both(pooled, run, 100.0, Problem(0))
+            pooled = run._replace(log_evidence=report.log_evidence, diagnostics=report.diagnostics)
+        weights = np.exp(log_weights)
+        assert pooled.log_evidence.value == pytest.approx(np.log(weights.mean()), abs=1e-5)
+        assert pooled.diagnostics.weight_ess == pytest.approx(
+            weights.sum() ** 2 / (weights**2).sum(), 1e-3
+        )
+        misses.append(abs(pooled.log_evidence.value) / pooled.log_evidence.standard_error)
+    assert_close(np.mean(np.array(misses) < 1.96), 0.95, np.sqrt(0.95 * 0.05 / 300))

@@ -1,0 +1,1 @@
+"""A fit's draws, carried to other arguments of its model."""
