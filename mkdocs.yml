@@ -29,3 +29,4 @@ nav:
   - performance.md
   - architecture.md
   - api.md
+  - changelog.md

@@ -1,6 +1,7 @@
-"""An analysis from end to end: fit, check, draw more, predict, compare, and refit on new rows.
+"""An analysis from end to end: fit, check, draw more, predict, compare, refit and forecast.
 
-The data are simulated: the yields of plots on 12 farms, at different doses of fertiliser.
+The data are simulated: the yields of plots on 12 farms, at different doses of fertiliser, and
+the price of the crop by month.
 """
 
 import arviz as az
@@ -9,6 +10,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+from numpyro.contrib.control_flow import scan
+from scipy import signal
 
 import jaxmc
 
@@ -45,7 +48,7 @@ def target(model, frame):
     return jaxmc.from_numpyro(model, *columns, len(farms), frame["crop"].to_numpy())
 
 
-keys = iter(jax.random.split(jax.random.key(0), 7))
+keys = iter(jax.random.split(jax.random.key(0), 11))
 plots = harvest(120)
 
 # Fit, and check.
@@ -63,11 +66,19 @@ predictions = result.predict(next(keys), np.array([0, 12]), np.ones(2), len(farm
 print("Mean and sd of the crop:", predictions["crop"].mean(axis=0), predictions["crop"].std(axis=0))
 idata = result.to_arviz(coords={"farm_name": farms}, predictions=predictions)
 
+# Predict farm A over a grid of doses, and then a new farm in its place.
+doses = np.linspace(-2, 2, 5)
+grid = np.zeros(len(doses), int), doses, len(farms)
+curve = result.predict(next(keys), *grid)["crop"]
+print("Farm A by dose:", curve.mean(axis=0))
+unseen = result.predictive(redraw="effect")(next(keys), *grid)["crop"]
+print("Any new farm by dose:", unseen.mean(axis=0))
+
 # Compare with a simpler model: on a new plot of a known farm, and on a whole new farm.
 simpler = jaxmc.sample(next(keys), target(all_alike, plots))
 new_plot = {"by farm": jaxmc.leave_one_out(result), "all alike": jaxmc.leave_one_out(simpler)}
-for name, score in new_plot.items():
-    print(name, score)
+comparison = jaxmc.compare(new_plot)
+print(comparison.round(1))
 new_farm = jaxmc.cross_validate(next(keys), result, folds=plots["farm"])
 print("by farm, on a new farm:", new_farm)
 
@@ -75,3 +86,21 @@ print("by farm, on a new farm:", new_farm)
 more_plots = pd.concat([plots, harvest(60)])
 updated = jaxmc.sample(next(keys), target(by_farm, more_plots), init=result)
 print(*updated.attempts, sep="\n")
+
+
+def monthly(prices, future=0):
+    memory = numpyro.sample("memory", dist.Normal())
+
+    def month(last, _):
+        price = numpyro.sample("price", dist.Normal(memory * last))
+        return price, price
+
+    with numpyro.handlers.condition(data={"price": prices}):
+        scan(month, 0.0, None, length=len(prices) + future)
+
+
+# Forecast the price for three months, by letting the scan run past its data.
+prices = signal.lfilter([1], [1, -0.8], rng.normal(size=60))
+series = jaxmc.sample(next(keys), jaxmc.from_numpyro(monthly, prices))
+forecast = series.predict(next(keys), prices, future=3)["price"][:, -3:]
+print(f"From {prices[-1]:.2f} to", forecast.mean(axis=0), "±", forecast.std(axis=0))

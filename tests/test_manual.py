@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import doctest
+import functools
 import graphlib
 import inspect
 import pkgutil
@@ -81,7 +82,8 @@ def interface():
                 if field.name[0] != "_"
             )
             for member, item in inspect.getmembers(value):
-                if member[0] != "_" and (inspect.isfunction(item) or isinstance(item, property)):
+                is_property = isinstance(item, property | functools.cached_property)
+                if member[0] != "_" and (inspect.isfunction(item) or is_property):
                     yield f"{name}.{member}" + (
                         call_shape(item) if inspect.isfunction(item) else ""
                     )
@@ -112,6 +114,7 @@ METHODS = [
         "summary",
         "extend",
         "predict",
+        "predictive",
         "to_arviz",
     )
 ]

@@ -85,7 +85,7 @@ class Diagnostics(Record, kw_only=True):
     _slow_site: Array | None = None
     _runaway: Array | None = None  # the coordinate along which the density does not fall off
 
-    def without_sites(self, batch_shape: tuple[int, ...]) -> "Diagnostics":
+    def _without_sites(self, batch_shape: tuple[int, ...]) -> "Diagnostics":
         """For a result that has lost the order of its sites."""
         numbers = (name for name in vars(self) if name.endswith(("_site", "_runaway")))
         return self._replace(**dict.fromkeys(numbers, np.full(batch_shape, -1, np.int32)))

@@ -168,8 +168,10 @@ def counted_terms(site: dict[str, Any]) -> Array:
 
 def parameters(distribution: dist.Distribution) -> list[Array]:
     """The arrays that define it, apart from its masks."""
-    leaves = jax.tree.leaves(vars(layers(distribution)[-1]))
-    return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    core = layers(distribution)[-1]
+    arrays = [leaf for leaf in jax.tree.leaves(vars(core)) if isinstance(leaf, jax.Array)]
+    declared = map(vars(core).get, core.arg_constraints)
+    return [*arrays, *(jnp.asarray(each) for each in declared if isinstance(each, int | float))]
 
 
 def guarded(site: dict[str, Any], check_support: bool = True, summed: bool = True) -> Array:

@@ -104,8 +104,8 @@ class Matching:
         is_whole = found.same.all() & (axis.new >= axis.old)
         if _surely(is_whole):
             return True
-        if axis.new < axis.old and not found.has_data:
-            self._refuse(FEWER_ROWS, site, axis, True)
+        if axis.new < axis.old:
+            self._refuse(FEWER_ROWS, site, axis, ~found.has_data)
         # In a square table it is not known which of the data lie along this axis.
         is_square = any(self.fit.outline.shapes[n].count(axis.old) > 1 for n in self.data_axes)
         if is_square or not self._reach(site, place).is_local:

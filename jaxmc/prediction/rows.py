@@ -30,7 +30,7 @@ class Agreement(NamedTuple):
     # So are the arguments. A stationary kernel gives a latent the same data on a shifted grid.
     arguments: Array
     telling: Array  # all are the same, and differ from those of the position before
-    has_data: bool
+    has_data: Array  # other than placeholders for outcomes
 
     @property
     def same(self) -> Array:
@@ -87,11 +87,15 @@ def _paired(olds: list[Array], news: list[Array], length: int) -> list[tuple[Arr
     return [(old, likest(old)) for old in olds]
 
 
+def _is_constant(values: Array) -> Array:
+    return (values == values.ravel()[:1]).all()
+
+
 def _filled(old: Array, new: Array, counted: Any) -> Array:
     """The new values, with the fit's own in place of what is missing or a placeholder."""
     xp = namespace(old, new, counted)
     counted = overlap(xp.broadcast_to(counted, old.shape), new)[0]
-    is_constant = (new == new.ravel()[:1]).all()
+    is_constant = _is_constant(new)
     old, new = overlap(old, new)
     return xp.where(is_constant | (new != new) | ~counted, old, new)
 
@@ -126,11 +130,13 @@ def compare(fit: Survey, call: Survey, columns: Pairs, axis: Axis, foreign: set[
         _paired(kind(fit, lies_along), kind(call, lambda shape: axis.new in shape), axis.new)
         for kind in (covariates, constants)
     )
+    has_data = np.asarray(bool(first or second))
     for name, old in fit.observed.items():
         new = call.observed.get(name)
         is_whole = old.shape == fit.outline.shapes[name]
         if new is not None and is_whole and lies_along(old.shape) and _fits(old, new, axis.new):
             second.append((old, _filled(old, new, fit.counted(name))))
+            has_data = has_data | ~_is_constant(new)
     third = [
         (old, _filled(old, new, True))
         for new, old in columns
@@ -144,4 +150,4 @@ def compare(fit: Survey, call: Survey, columns: Pairs, axis: Axis, foreign: set[
 
     pairs = first + second + third
     telling = agree(pairs) & ~agree(pairs, shift=1)
-    return Agreement(agree(first), agree(second), agree(third), telling, bool(pairs))
+    return Agreement(agree(first), agree(second), agree(third), telling, has_data | bool(third))

@@ -89,7 +89,7 @@ def fields_of(state: dict[str, Any]) -> dict[str, Any]:
         fields["target"] = _without_model(
             fields, state["leaf_names"], len(verdict.batch_shape), reason
         )
-        fields["diagnostics"] = fields["diagnostics"].without_sites(verdict.batch_shape)
+        fields["diagnostics"] = fields["diagnostics"]._without_sites(verdict.batch_shape)
     is_wider = jax.dtypes.canonicalize_dtype(fields["ess"].dtype) != fields["ess"].dtype
     return fields if is_wider else mapped(_on_device, fields)
 

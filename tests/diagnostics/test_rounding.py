@@ -32,6 +32,7 @@ from support import (
 
 import jaxmc
 from jaxmc.model import precision, roundoff
+from jaxmc.model.target import is_given_by
 
 TIMES = np.append(limits.LIFETIMES, 40.0)
 RATE = stats.gamma(41, scale=1 / (1 + TIMES.sum()))
@@ -194,9 +195,9 @@ def test_a_small_constant_error_is_taken_off_the_evidence():
 def test_a_prior_that_is_made_outside_the_model_does_not_look_like_a_change():
     prior = dist.LogNormal(0.0, 5.0)
     target = jaxmc.from_numpyro(lambda: numpyro.sample("s", prior))
-    assert precision.is_current(target)
+    assert is_given_by(target, target.source)
     prior.base_dist.loc = np.float32(1)
-    assert not precision.is_current(target)
+    assert not is_given_by(target, target.source)
 
 
 DOSES = np.tile(np.float32([0, 0.1, 0.2, 0.3]), 10)

@@ -279,4 +279,16 @@ def test_workflow(example):
         known = log_evidence(plots[rest | (plots.index == 0)]) - log_evidence(plots[rest])
         assert score.elpd.reliable
         assert_close(score.pointwise[0], known, 1 / np.sqrt(N / 2))
-    assert example.new_plot["by farm"].elpd.value > example.new_plot["all alike"].elpd.value + 10
+    worse = example.comparison.loc["all alike"]
+    assert worse["elpd_diff"] < -3 * worse["dse"]
+    draws = result.samples
+    line = draws["effect"][:, :1] + draws["slope"][:, None] * example.doses
+    assert_moments(example.curve - line, stats.norm(), 2 * N)
+    line = draws["level"][:, None] + draws["slope"][:, None] * example.doses
+    assert_moments((example.unseen - line) / np.hypot(1, draws["spread"][:, None]), stats.norm(), N)
+    before, after = example.prices[:-1], example.prices[1:]
+    precision = 1 + before @ before
+    known = stats.norm(
+        after[-1] * before @ after / precision, (1 + after[-1] ** 2 / precision) ** 0.5
+    )
+    assert_moments(example.forecast[:, 0], known, example.series.check().ess)

@@ -297,4 +297,5 @@ def test_a_single_draw(sampler):
     # Only `metropolis` runs no longer than it is asked to, and so has too little to judge.
     assert result.reliable == (sampler is not jaxmc.metropolis)
     assert abs(rows(result) - 1).max() < 4
-    assert "mu" in str(result) and result.to_arviz().posterior["mu"].size == len(rows(result))
+    assert "mu" in str(result)
+    assert whatever_comes(result.to_arviz).posterior["mu"].size == len(rows(result))
