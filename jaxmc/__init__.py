@@ -16,7 +16,7 @@ from jaxmc.analysis.influence import LeaveOneOut
 from jaxmc.analysis.loo import leave_one_out
 from jaxmc.analysis.reweighting import reweight
 from jaxmc.analysis.scores import compare
-from jaxmc.auto import sample
+from jaxmc.automatic.sample import sample
 from jaxmc.checks.estimates import Estimate
 from jaxmc.checks.verdicts import Diagnostics
 from jaxmc.model.building import from_log_density, from_numpyro

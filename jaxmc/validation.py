@@ -9,12 +9,13 @@ import numpy as np
 from jaxmc.analysis import own_latents, scores, tails
 from jaxmc.analysis.influence import LeaveOneOut
 from jaxmc.analysis.quadrature import Integrals
-from jaxmc.auto import sample
+from jaxmc.automatic.plan import Structure
+from jaxmc.automatic.sample import sample
 from jaxmc.checks.estimates import Estimate
 from jaxmc.frontend.functions import Masking
 from jaxmc.frontend.recording import Source
+from jaxmc.model import curvature, observations, precision
 from jaxmc.model import likelihood as likelihoods
-from jaxmc.model import observations, precision
 from jaxmc.model.building import target_for
 from jaxmc.model.likelihood import Likelihood, Sites
 from jaxmc.model.target import Target, is_given_by, source_of
@@ -25,7 +26,6 @@ from jaxmc.runtime import progress as bars
 from jaxmc.runtime.errors import ReliabilityWarning, warn
 from jaxmc.runtime.pytrees import Array, Record, on_host, row_shapes, select
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import fields
 
 KEPT = -1  # the fold of an observation that is never held out
 # Draws behind a held-out likelihood. Its log then has a Monte Carlo error of about a quarter.
@@ -178,13 +178,16 @@ def cross_validate(
     model, args, kwargs = _source(target)
     masking = Masking(model)
 
-    def refit(label: int, earlier: Result) -> Draws:
+    def without(label: int) -> Target:
         kept = likelihood.by_site(numbers[likelihood.numbers] != label)
-        masked = target_for(Source(masking, (kept, *args), kwargs))
+        return target_for(Source(masking, (kept, *args), kwargs))
+
+    def refit(label: int) -> Draws:
+        masked = without(label)._replace(memo=dict(patterns))
         own_key = streams.standard_key(streams.fork(stream, label + 1))
         with warnings.catch_warnings():  # they are gathered below
             warnings.simplefilter("ignore", ReliabilityWarning)
-            return sample(own_key, masked, num_samples, progress=False, init=earlier)
+            return sample(own_key, masked, num_samples, progress=False, init=result)
 
     table = np.stack([np.zeros(likelihood.size), np.ones(likelihood.size)])
     scored = scores.Scored(numbers != KEPT, likelihood.fingerprint(), numbers)
@@ -194,14 +197,11 @@ def cross_validate(
     count = numbers.max() + 1
     if count:
         width = int(np.bincount(numbers - KEPT)[1:].max())
-        # The Hessian's pattern with no row masked serves every fold.
-        unmasked = refit(count, result) if fields.field_of(target) else result
+        patterns = curvature.patterns_of(without(count)) if Structure.of(target).has_field else {}
     with bars.shown(progress), bars.task("folds", count) as advance:
         for number in range(count):
             rows = np.flatnonzero(numbers == number)
-            table[:, rows] = _held_out(
-                refit(number, unmasked), likelihood, own.integrals, rows, width
-            )
+            table[:, rows] = _held_out(refit(number), likelihood, own.integrals, rows, width)
             advance(1)
     terms, reliable = table[0].astype(target.program.dtype), table[1] > 0
     if not reliable.all():

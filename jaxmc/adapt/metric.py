@@ -72,7 +72,7 @@ def estimate(old: Metric, draws: Array, gradients: Array | None) -> Metric:
     else:
         basis = xp.linalg.qr(xp.concatenate([_leading(side, rank) for side in sides], axis=1))[0]
     projected = [matmul(basis.T, side) for side in sides]
-    wide = [matmul(p, p.T).astype(float if xp is np else p.dtype) for p in projected]
+    wide = [matmul(p, p.T).astype(float) for p in projected]
     covariance, *precision = (each + RIDGE * xp.eye(len(each)) for each in wide)
     shape = covariance
     if precision:

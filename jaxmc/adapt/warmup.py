@@ -15,8 +15,8 @@ from jaxmc.kernels.transition import Chains, Kernel
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import cast_like, namespace
-from jaxmc.runtime.control import repeat
-from jaxmc.runtime.pytrees import Array, Flag, Integer, Record, Scalar, select
+from jaxmc.runtime.control import either, repeat
+from jaxmc.runtime.pytrees import Array, Flag, Integer, Record, Scalar, surely
 from jaxmc.runtime.streams import Stream
 
 DEFAULT_STEPS = 160  # every chain pays for each; fewer learn a poorer metric
@@ -91,33 +91,31 @@ def _learn(
         own = _own_scales(chains, window)._replace(log_step=cautious)
         return warm._replace(kernel=kernel, chains=own, passed=warm.passed + 1)
 
-    if xp is np and not together:
-        return apart()
-
-    late = warm.shared > 0
-    lost = (restarts.stragglers(window) & late & may_restart) | ~xp.isfinite(chains.log_density)
-    joined = shared_steps(restarts.restarted(chains, lost, window.good), window.good)
-    shape = _shared_metric(kernel, window, thinning)
-    log_step = xp.where(late, joined.log_step, cautious)
-    joined = joined._replace(log_step=log_step, scale=shape.scale + 0 * cautious)
-    climbing = xp.abs(xp.where(window.good, rises, 0).sum()) > window.good.sum() / 2
-    settled = ~xp.any(lost) & ~climbing
-    move = kernel.move
-    if isinstance(move, Leapfrog):
-        width = metric.widest(shape, window.pooled()[0], len(lost))
-        growth = xp.where(late, trajectory.growth(window.statistics, window.good), 2)
-        steps = trajectory.num_steps(
-            move.num_steps, log_step[0], width, growth, settled, most_steps
+    def joined() -> Warm:
+        late = warm.shared > 0
+        lost = (restarts.stragglers(window) & late & may_restart) | ~xp.isfinite(chains.log_density)
+        kept = shared_steps(restarts.restarted(chains, lost, window.good), window.good)
+        shape = _shared_metric(kernel, window, thinning)
+        log_step = xp.where(late, kept.log_step, cautious)
+        climbing = xp.abs(xp.where(window.good, rises, 0).sum()) > window.good.sum() / 2
+        settled = ~xp.any(lost) & ~climbing
+        move = kernel.move
+        if isinstance(move, Leapfrog):
+            width = metric.widest(shape, window.pooled()[0], len(lost))
+            growth = xp.where(late, trajectory.growth(window.statistics, window.good), 2)
+            steps = trajectory.num_steps(
+                move.num_steps, log_step[0], width, growth, settled, most_steps
+            )
+            move = move._replace(num_steps=steps)
+        return warm._replace(
+            kernel=kernel._replace(metric=shape, move=move),
+            chains=kept._replace(log_step=log_step, scale=shape.scale + 0 * cautious),
+            abandoned=restarts.abandoned(warm.abandoned, warm.resting_levels, window, lost),
+            shared=warm.shared + 1,
+            passed=warm.passed + (settled | ~late),
         )
-        move = move._replace(num_steps=steps)
-    new = warm._replace(
-        kernel=kernel._replace(metric=shape, move=move),
-        chains=joined,
-        abandoned=restarts.abandoned(warm.abandoned, warm.resting_levels, window, lost),
-        shared=warm.shared + 1,
-        passed=warm.passed + (settled | ~late),
-    )
-    return new if xp is np else select(together, new, apart())
+
+    return either(together, joined, apart)
 
 
 class _Schedule(NamedTuple):
@@ -192,22 +190,20 @@ def warm_up(
                 done=xp.asarray(True),
             )
 
-        if xp is np and last:
-            return cast_like(ended(), old)
-        if fixed:
+        def going_on() -> Warm:
             learnt = new._replace(passed=old.passed + 1)
-        else:
-            together = late | (2 * old.passed >= final - 2)
-            learnt = _learn(
-                new, rows[:ROWS], table[:ROWS], thinning, together, may_restart, most_steps
-            )
-        # Windows that are repeated must leave room for the rest.
-        passed = xp.where(
-            spent > budget, final, xp.maximum(learnt.passed, index + 1 - MOST_REPEATS)
-        )
-        if xp is np:
-            show(int(passed - old.passed))
-        return cast_like(select(last, ended(), learnt._replace(passed=passed)), old)
+            if not fixed:
+                together = late | (2 * old.passed >= final - 2)
+                learnt = _learn(
+                    new, rows[:ROWS], table[:ROWS], thinning, together, may_restart, most_steps
+                )
+            # Windows that are repeated must leave room for the rest.
+            passed = xp.maximum(learnt.passed, index + 1 - MOST_REPEATS)
+            passed = xp.where(spent > budget, final, passed)
+            show(passed - old.passed)
+            return learnt._replace(passed=passed)
+
+        return cast_like(either(last, ended, going_on), old)
 
     start = Warm(
         kernel=kernel,
@@ -220,6 +216,5 @@ def warm_up(
         evaluations=xp.zeros((), chains.position.dtype),
         done=xp.asarray(num_steps <= 0),
     )
-    shown = xp is np and num_steps > 0
-    with bars.task("warm-up" if shown else None, int(final) if shown else None) as show:
+    with bars.task(None if surely(start.done) else "warm-up", final) as show:
         return repeat(window, start, MOST_WINDOWS)

@@ -11,7 +11,7 @@ from jaxmc.adapt.lockstep import ROWS, side_by_side
 from jaxmc.kernels.moves import Leapfrog
 from jaxmc.kernels.transition import Chains, Kernel, Statistics
 from jaxmc.runtime.arrays import namespace
-from jaxmc.runtime.pytrees import Array, on_host
+from jaxmc.runtime.pytrees import Array, on_host, surely
 from jaxmc.search.starts import donors
 from jaxmc.weights.arithmetic import drop_nan
 
@@ -37,7 +37,7 @@ class Window(NamedTuple):
         """A column for each draw and gradient, with the good chains standing in for the others."""
         xp = namespace(self)
         parts = self.draws, self.gradients
-        if xp is not np or not self.good.all():
+        if not surely(self.good.all()):
             parts = jax.tree.map(
                 lambda a: xp.take(a, donors(~self.good, self.good), axis=-1), parts
             )

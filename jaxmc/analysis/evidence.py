@@ -31,7 +31,8 @@ def recentre(target: Target, points: Array) -> Recentred:
     """
     xp = namespace(target, points)
     length = len(points) // PARTS
-    kernel = setup.hamiltonian(target, lockstep.default_chains(target.plan), xp is not np)
+    count = lockstep.default_chains(target.plan)
+    kernel = setup.hamiltonian(target, count, is_traced(target, points))
     # A value that has rounded onto its bound has no coordinate, and takes its neighbour's place.
     finite = xp.all(xp.isfinite(points), axis=1)
     stand_ins = xp.maximum.accumulate(xp.where(finite, np.arange(len(points)), xp.argmax(finite)))

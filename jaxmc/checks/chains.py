@@ -10,20 +10,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
-from jaxmc.runtime.arrays import namespace
+from jaxmc.runtime.arrays import namespace, running_minimum
 from jaxmc.runtime.batching import on_cores
 from jaxmc.runtime.cache import memoised
-from jaxmc.runtime.pytrees import Array, Scalar
+from jaxmc.runtime.pytrees import Array, Scalar, is_traced
 
 SHORTEST_CHAIN = 4  # each half needs two draws for a variance
 FIRST_LAGS = 16  # which settle most series at a fifth of the cost of a Fourier transform
 SUPERCHAINS = 4
 TAIL = 0.05  # the tail ESS is that of the 5% and 95% quantiles
 BLOCK_NUMBERS = 2**17  # draws × scalars examined at once, to stay in the cache
-LEAST_THINNED = 2**16  # draws; more would sharpen the figures by under 1%, at a cost in sorting
-LEAST_THINNED_ROWS = 256  # in each chain, so that R-hat has the noise that its limit allows for
 
 
 def _halves(series: Array, num_chains: int) -> Array:
@@ -68,7 +66,7 @@ def _geyer(covariances: Array, within: Array, pooled: Array) -> tuple[Array, Arr
     correlations = xp.where(np.arange(correlations.shape[-1]) == 0, 1, correlations)
     even = correlations[..., 0:-1:2]
     pairs = even + correlations[..., 1::2]
-    pairs = np.minimum.accumulate(pairs, -1) if xp is np else jax.lax.cummin(pairs, pairs.ndim - 1)
+    pairs = running_minimum(pairs)
     # As in Stan and ArviZ, the first term of the pair that ends the sequence counts half.
     is_end = xp.cumsum(pairs <= 0, axis=-1) == 1
     time = xp.sum(2 * xp.maximum(pairs, 0) + is_end * xp.maximum(even, 0), axis=-1) - 1
@@ -78,16 +76,15 @@ def _geyer(covariances: Array, within: Array, pooled: Array) -> tuple[Array, Arr
 def _all_lags(deviations: Array) -> Array:
     xp = namespace(deviations)
     length = deviations.shape[-2]
-    transform = fft if xp is np else jnp.fft
     padded = 1 << (2 * length - 1).bit_length()
-    spectrum = transform.rfft(xp.asarray(deviations), padded, axis=-2)
+    spectrum = xp.fft.rfft(xp.asarray(deviations), padded, axis=-2)
     power = xp.mean(spectrum.real**2 + spectrum.imag**2, axis=(-3, -1))
-    return transform.irfft(power, padded)[..., :length] / length
+    return xp.fft.irfft(power, padded)[..., :length] / length
 
 
 def _time(deviations: Array, within: Array, pooled: Array) -> Array:
     length, count = deviations.shape[-2:]
-    if namespace(deviations) is not np or length <= FIRST_LAGS or deviations.ndim < 4:
+    if is_traced(deviations) or length <= FIRST_LAGS or deviations.ndim < 4:
         return _geyer(_all_lags(deviations), within, pooled)[0]
     flat = deviations.reshape(*deviations.shape[:-2], -1)
     sums = [
@@ -145,7 +142,7 @@ def _ranks(series: Array) -> tuple[Array, Array]:
 
     Sorting values with their places packed behind them is three times as quick as `argsort`.
     """
-    if namespace(series) is not np:
+    if is_traced(series):
         ordered: Array = jnp.sort(series, axis=-1)
         low, high = (
             jax.vmap(functools.partial(jnp.searchsorted, side=side))(ordered, series)
@@ -214,40 +211,10 @@ def _examine(series: Array, marks: Array, num_chains: int) -> Mixing:
     )
 
 
-def _least_time(draws: Array, num_chains: int) -> float:
-    """(1 + ρ₁) / (1 − ρ₁), below which no reversible chain's autocorrelation time can lie."""
-    draws = np.ascontiguousarray(draws)
-    steps = draws[num_chains:] - draws[:-num_chains]
-    mean_square = np.einsum("t,t->", steps, steps) / len(steps)
-    return np.inf if mean_square == 0 else 4 * np.var(draws) / mean_square - 1
-
-
-def _thinning(series: Array, num_chains: int) -> int:
-    """A quarter of the shortest autocorrelation time, which costs an ESS about 2%."""
-    size = series.shape[-1]
-    most = min(size // LEAST_THINNED, size // num_chains // LEAST_THINNED_ROWS)
-    if most < 2:
-        return 1
-    time = np.min(list(on_cores(lambda draws: _least_time(draws, num_chains), list(series))))
-    return int(min(time / 4, most)) if 4 <= time < np.inf else 1
-
-
-def _thinned(series: Array, num_chains: int, step: int) -> Array:
-    whole = series.shape[-1] // num_chains * num_chains
-    rows = series[..., :whole].reshape(*series.shape[:-1], -1, num_chains)
-    return rows[..., ::step, :].reshape(*series.shape[:-1], -1)
-
-
 def examine(series: Array, marks: Array, num_chains: int) -> Mixing:
-    """`series` has a row for each scalar, and `marks` is 1 at divergent transitions.
-
-    On the host, very long and slow chains are thinned first. That can only understate an ESS.
-    """
-    if namespace(series, marks) is not np:
+    """`series` has a row for each scalar, and `marks` is 1 at divergent transitions."""
+    if is_traced(series, marks):
         return _examine(series, marks, num_chains)
-    if (step := _thinning(series, num_chains)) > 1:
-        series = _thinned(series, num_chains, step)
-        marks = _thinned(marks, num_chains, step)
     rows = max(1, BLOCK_NUMBERS // series.shape[-1])
     rows = min(rows, max(-(-len(series) // 2), 4))
     parts = on_cores(

@@ -13,7 +13,16 @@ import numpy as np
 from jaxmc.checks.chains import autocorrelation_time
 from jaxmc.runtime.arrays import bookkeeping, by_columns, namespace, sums_by
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Array, PyTree, Record, float_type, is_traced, length, static
+from jaxmc.runtime.pytrees import (
+    Array,
+    PyTree,
+    Record,
+    float_type,
+    is_traced,
+    length,
+    static,
+    surely,
+)
 from jaxmc.weights.arithmetic import finite_peak
 from jaxmc.weights.pareto import fit_tail, is_heavy, largest, tail_length
 
@@ -125,8 +134,7 @@ class Weighting(Record):
             terms = sums_by(self.lineage, terms, len(terms))
         variance = xp.sum(terms**2, axis=0) * len(terms) / (len(terms) - 1 or np.nan)
         if self.num_chains:
-            memory = functools.partial(autocorrelation_time, num_chains=self.num_chains)
-            variance *= memory(np.asarray(terms.T)) if xp is np else jax.lax.map(memory, terms.T)
+            variance *= autocorrelation_time(xp.asarray(terms.T), self.num_chains)
         return unit * xp.sqrt(variance * (1 if self.inflation is None else self.inflation))
 
 
@@ -150,7 +158,7 @@ def centred(columns: Array, weights: Array) -> tuple[Array, Array]:
     origin = xp.where(xp.isfinite(origin), origin, 0)
 
     def masked(values: Array) -> Array:
-        return values if xp is np and counted.all() else xp.where(counted, values, 0)
+        return values if surely(counted.all()) else xp.where(counted, values, 0)
 
     shifted = masked(columns - origin)
     offset = xp.sum(weights[:, None] * shifted, axis=0)

@@ -1,9 +1,5 @@
 """Checks of the density around the draws: for an improper direction, an edge, or a funnel."""
 
-from collections.abc import Iterable
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -12,12 +8,12 @@ from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.sites import Layout
 from jaxmc.model.density import Density
-from jaxmc.model.precision import Reference
+from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal, log_probs
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.runtime.arrays import bookkeeping, namespace
-from jaxmc.runtime.control import repeat, stage
-from jaxmc.runtime.pytrees import Array, Integer, Record, Scalar, float_type, on_host
+from jaxmc.runtime.arrays import bookkeeping, namespace, put
+from jaxmc.runtime.control import repeat
+from jaxmc.runtime.pytrees import Array, Integer, Record, filled, float_type, on_host
 from jaxmc.runtime.sharding import take_rows
 from jaxmc.weights.arithmetic import finite_only
 
@@ -123,56 +119,37 @@ class _Ladder(Record):
     runaway: Array
 
 
-@stage()
+def _first_rung(centre: Array, count: int) -> _Ladder:
+    xp = namespace(centre)
+    no = filled((count,), dtype=bool)
+    return _Ladder(xp.tile(centre, (count, 1)), filled((count,), -np.inf), no, no)
+
+
+@bookkeeping()
 def _next_rung(
-    index: Integer,
-    old: _Ladder | None,
-    points: Array,
-    values: Any,
-    where: np.ndarray,
-    far: np.ndarray,
+    index: Integer, old: _Ladder, points: Array, values: Array, where: Array, far: Array
 ) -> _Ladder:
+    xp = namespace(old, points, values)
     centre = points[0]
-    coordinates = jnp.tile(where, 2)
-    unit = jnp.maximum(jnp.mean(jnp.abs(points - centre), axis=0), 1e-6 * jnp.abs(centre) + 1e-30)[
-        coordinates
-    ]
-    signs = jnp.repeat(jnp.array([1, -1]), len(where))
-    limit = far[coordinates]
-    rays = jnp.arange(len(coordinates))
-    if old is None:
-        peak = jnp.full(len(rays), -jnp.inf, centre.dtype)
-        done = rays < 0
-        runaway = done
-        distance: Scalar = 0
-    else:
-        reached = old.rungs[rays, coordinates]
-        mass = finite_only(values) + jnp.log(
-            jnp.maximum(jnp.abs(reached - centre[coordinates]), unit)
-        )
-        fallen = ~(mass > old.peak - 8)
-        last = (jnp.abs(reached) >= limit) | (index == MAX_RUNGS - 1)
-        runaway = old.runaway | (~old.done & last & (mass > old.peak - 3))
-        peak = jnp.maximum(old.peak, mass)
-        done = old.done | fallen | last
-        distance = 10 * 100.0**index
-    moved = jnp.where(
-        done,
-        centre[coordinates],
-        jnp.clip(centre[coordinates] + signs * distance * unit, -limit, limit),
-    )
-    return _Ladder(
-        jnp.tile(centre, (len(rays), 1)).at[rays, coordinates].set(moved), peak, done, runaway
-    )
+    coordinates = xp.tile(where, 2)
+    rays = xp.arange(len(coordinates))
+    start, limit = centre[coordinates], far[coordinates]
+    spread = xp.mean(xp.abs(points[:, coordinates] - start), axis=0)
+    unit = xp.maximum(spread, 1e-6 * xp.abs(start) + 1e-30)
+    reached = old.rungs[rays, coordinates]
+    mass = finite_only(values) + xp.log(xp.maximum(xp.abs(reached - start), unit))
+    fallen = ~(mass > old.peak - 8)
+    last = (xp.abs(reached) >= limit) | (index == MAX_RUNGS - 1)
+    runaway = old.runaway | (~old.done & last & (mass > old.peak - 3))
+    done = old.done | fallen | last
+    steps = np.repeat([10, -10], len(where)) * 100.0**index * unit
+    moved = xp.where(done, start, xp.clip(start + steps, -limit, limit)).astype(centre.dtype)
+    rungs = put(old.rungs, (rays, coordinates), moved)
+    return _Ladder(rungs, xp.maximum(old.peak, mass), done, runaway)
 
 
-@stage("size")
-def _by_coordinate(runaway: Array, where: np.ndarray, size: int) -> Array:
-    return jnp.zeros(size, bool).at[where].set(jnp.any(runaway.reshape(2, -1), axis=0))
-
-
-def _on_edge(target: Density, point: Array) -> Array:
-    return target.at(point).on_edge
+def _on_edge(density: Density, point: Array) -> Array:
+    return density.at(point).on_edge
 
 
 def _runaway(density: Density, points: Array) -> Array:
@@ -187,14 +164,14 @@ def _runaway(density: Density, points: Array) -> Array:
     def rung(index: Array, ladder: _Ladder) -> _Ladder:
         return _next_rung(index, ladder, points, density.densities(ladder.rungs), flat, far)
 
-    ladder = repeat(rung, _next_rung(0, None, points, None, flat, far), MAX_RUNGS)
-    return _by_coordinate(ladder.runaway, flat, layout.size)
+    ladder = repeat(rung, _first_rung(on_host(points)[0], 2 * len(flat)), MAX_RUNGS)
+    return put(np.zeros(layout.size, bool), flat, ladder.runaway.reshape(2, -1).any(axis=0))
 
 
 def check(
     report: Report,
+    target: Target,
     density: Density,
-    references: Iterable[Reference],
     points: Array,
     fitted: StudentMixture | None,
     prior: Proposal | None,
@@ -209,7 +186,7 @@ def check(
     if on_edge is None:
         on_edge = np.zeros((len(points), len(layout.sites)), bool)
         if any(site.has_edge for site in layout.sites):
-            on_edge = density.map(_on_edge, points)
+            on_edge = density.briefly().map(_on_edge, points)
     lines = _lines(points, ~layout.per_coordinate("discrete"), fitted)
     along = on_host(density.densities(lines))
     runaway = np.zeros(layout.size, bool) if fitted is None else _runaway(density, points)
@@ -218,4 +195,4 @@ def check(
     report = _findings(
         report, points, _far(layout), flat, runaway, on_edge, relative if fitted else None
     )
-    return rounding.check(report, density, references, points, along[:-1], away_from_edges(on_edge))
+    return rounding.check(report, target, density, points, along[:-1], away_from_edges(on_edge))

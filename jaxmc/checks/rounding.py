@@ -2,21 +2,22 @@
 from its difference to float64.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
+from jaxmc.checks.reference import references
 from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem
 from jaxmc.model import roundoff
 from jaxmc.model.density import Density
 from jaxmc.model.line import Line
-from jaxmc.model.precision import Reference
+from jaxmc.model.target import Target
 from jaxmc.runtime.arrays import bookkeeping, namespace
-from jaxmc.runtime.pytrees import Array, Flag, float_type, is_traced, on_host
+from jaxmc.runtime.control import branch
+from jaxmc.runtime.pytrees import Array, Flag, on_host
 
 NUM_CHECKED = 128  # draws; false mass shows from about 2% on, for 2% of a small fit's evaluations
 MOST_ERROR = 0.1  # which bounds the bias of any mean, in standard deviations
+NEGLIGIBLE = MOST_ERROR / 10
 # In nats. A smaller constant error is taken off the evidence, and a larger one may be a false mode.
 MOST_OFFSET = 1.0
 # A logarithm from which the value's fourth power, beside 1, takes all the digits of float64.
@@ -50,72 +51,78 @@ def _own_error(points: Array, near: Array, discrete: Array, independent: bool) -
     return xp.fmax(noise, np.finfo(points.dtype).eps * size).astype(points.dtype)
 
 
-def compare(
-    density: Density | Line, reference: Reference, points: Array, counted: Flag
-) -> tuple[float, float] | None:
-    """The error, and the log of the true evidence over that in float32.
+@bookkeeping()
+def _compared(gaps: Array, counted: Array) -> tuple[Array, Array]:
+    """The error, and the log of the reference's evidence over the fit's.
 
-    The error is the standard deviation of the weights that would carry the draws to the float64
+    The error is the standard deviation of the weights that would carry the draws to the reference's
     posterior. By Cauchy–Schwarz, no mean is off by more standard deviations than that.
     """
-    seen, exact = on_host((density.densities(points), reference.densities(density, points)))
-    if is_traced(seen, exact) or not (drawn := np.isfinite(seen) & counted).any():
-        return None
-    with np.errstate(all="ignore"):
-        gaps = np.nan_to_num(exact[drawn] - seen[drawn], nan=-1e30, posinf=1e30, neginf=-1e30)
-        weights = np.exp(gaps - gaps.max())
-    offset = gaps.max() + np.log(weights.mean())
-    error = max(weights.std() / weights.mean(), abs(offset) * MOST_ERROR / MOST_OFFSET)
-    # Only a difference that would be acted on is worth a third run of the model.
-    matters = max(error, abs(offset)) > MOST_ERROR / 10
-    if matters and not reference.is_same_model():
-        return None
-    return error, offset if reference.is_wider and error <= MOST_ERROR else 0
+    xp = namespace(gaps, counted)
+    gaps = xp.nan_to_num(gaps, nan=-1e30, posinf=1e30, neginf=-1e30)
+    peak = xp.max(gaps, where=counted, initial=-np.inf)
+    weights = xp.exp(xp.where(counted, gaps - peak, -np.inf))
+    mean = xp.sum(weights) / xp.sum(counted)
+    spread = xp.sqrt(xp.sum((weights - mean) ** 2 * counted) / xp.sum(counted))
+    offset = xp.nan_to_num(peak + xp.log(mean))
+    return xp.fmax(spread / mean, xp.abs(offset) * MOST_ERROR / MOST_OFFSET), offset
+
+
+def compare(
+    target: Target, density: Density | Line, points: Array, counted: Flag
+) -> tuple[Array, Array, bool]:
+    """Those two figures by the first reference that is the same model, and whether it is wider."""
+    seen = on_host(density.densities(points))
+    counted = namespace(seen, counted).isfinite(seen) & counted
+    for reference in references(target, density, points, seen):
+        error, offset = _compared(reference.gaps, counted)
+        is_same_model = reference.is_same_model
+        # Only a difference that would be acted on is worth a third run of the model.
+        if is_same_model is None or np.abs([error, offset]).max() < NEGLIGIBLE or is_same_model():
+            break
+    offset = namespace(error).where(reference.is_wider & (error <= MOST_ERROR), offset, 0)
+    return error, offset, reference.is_wider
 
 
 def _estimated(density: Density, points: Array, counted: Flag) -> Array:
     """The error counts as an offset, since noise is seen anyway. 1% of the draws may have more."""
-    if points.dtype == np.float64 and not np.any(np.abs(points) > FAR_OUT):
-        return np.zeros((), points.dtype)  # it would add a tenth to a first fit
-    errors = on_host(roundoff.errors(density, points))
-    if is_traced(errors):
-        return np.zeros((), points.dtype)
-    return np.asarray(np.quantile(errors * counted, 0.99) * MOST_ERROR / MOST_OFFSET, points.dtype)
+
+    def estimate() -> Array:
+        errors = on_host(roundoff.errors(density, points)) * counted
+        worst = namespace(errors).quantile(errors, 0.99)
+        return (worst * MOST_ERROR / MOST_OFFSET).astype(points.dtype)
+
+    # Near the origin float64 has digits to spare, and this would add a tenth to a first fit.
+    may_matter = (points.dtype != np.float64) | (namespace(points).abs(points) > FAR_OUT).any()
+    nothing: Array = np.zeros((), points.dtype)
+    return branch(may_matter, estimate, nothing)
 
 
 def check(
     report: Report,
+    target: Target,
     density: Density | Line,
-    references: Iterable[Reference],
     points: Array,
     near: Array,
     counted: Array | None = None,
     independent: bool = False,
 ) -> Report:
-    """`points` are fair draws, of which those that are `counted` are compared with float64.
+    """`points` are fair draws, of which those that are `counted` are compared with a reference.
 
     `near` has the log densities at their `four_steps`, or one typical log density.
     """
-    error = _own_error(points, near, density.layout.per_coordinate("discrete"), independent)
-    offset = None
-    in_float64 = points.dtype == np.float64
+    own = _own_error(points, near, density.layout.per_coordinate("discrete"), independent)
     some = np.arange(NUM_CHECKED) * len(points) // NUM_CHECKED
-    if not is_traced(error, density):
-        points = np.asarray(on_host(points))[some]
-        kept = True if counted is None else counted[some]
-        was_widened = False
-        for reference in references:
-            if found := compare(density, reference, points, kept):
-                difference, offset = np.array(found, float_type())
-                error = np.fmax(error, difference)
-                was_widened = reference.is_wider
-                break
-        if not was_widened and isinstance(density, Density):
-            error = np.fmax(error, _estimated(density, points, kept))
-        in_float64 |= was_widened
+    points = on_host(points)[some]
+    kept = True if counted is None else counted[some]
+    difference, offset, is_wider = compare(target, density, points, kept)
+    xp = namespace(own, difference)
+    error = xp.fmax(own, difference)
+    if not is_wider and isinstance(density, Density):
+        error = xp.fmax(error, _estimated(density, points, kept))
     figures = {
         "rounding_error": error,
-        "checked_in_float64": np.asarray(in_float64),
+        "checked_in_float64": np.asarray(is_wider or points.dtype == np.float64),
         "_rounding_offset": offset,
     }
     return report.adding({Problem.ROUNDING: error > MOST_ERROR}, **figures)

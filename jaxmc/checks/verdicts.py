@@ -35,8 +35,8 @@ class Diagnostics(Record, kw_only=True):
         num_temperatures: Tempering steps of `smc`.
         num_ancestors: The effective number of `smc`'s first particles that still have descendants.
         cdf_error: The estimated largest error in probability of a numerical inversion.
-        rounding_error: The error in the log density near the draws: its noise and, in a direct
-            call in float32, its difference from float64.
+        rounding_error: The error in the log density near the draws: its noise and, in float32,
+            its difference from float64.
         summit_gap: How far the log density at the mode, or in a funnel's neck, lies above that of
             the draws.
         edge_share: The share of draws that lie within rounding of a bound, for the worst site.

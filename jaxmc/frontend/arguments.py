@@ -245,7 +245,9 @@ def _as_decimals(narrow: np.ndarray) -> np.ndarray:
 def widened(arguments: Any) -> Any:
     """With 64 bits in each array. JAX would take the gamma function of an int32 in float32."""
 
-    def widen(leaf: Array) -> Any:
+    def widen(leaf: Any) -> Any:
+        if isinstance(leaf, jax.ShapeDtypeStruct) and isinstance(leaf.dtype, np.dtype):
+            return leaf.update(dtype=wide_type(leaf.dtype))
         plain = isinstance(leaf, jax.Array | np.ndarray) and isinstance(leaf.dtype, np.dtype)
         if not plain:
             return leaf

@@ -29,7 +29,6 @@ LOCATION_SCALE = (
 )
 # Their elements depend on each other, even when no other latent comes in.
 SEQUENCES = (dist.MultivariateNormal, dist.GaussianRandomWalk)
-SMALL_MATRIX = 6  # up to here, a solve is quicker written out than as a library call for each group
 
 
 class Centring(NamedTuple):
@@ -67,15 +66,9 @@ def parameters(distribution: dist.Distribution) -> tuple[Any, Any] | None:
 
 
 def _solve(lower: Array, vector: Array) -> Array:
-    size = vector.shape[-1]
-    if size > SMALL_MATRIX:
-        lower = jnp.broadcast_to(lower, (*vector.shape, size))
-        return jax.lax.linalg.triangular_solve(lower, vector, left_side=True, lower=True)
-    found: list[Array] = []
-    for row in range(size):
-        explained = sum(lower[..., row, column] * each for column, each in enumerate(found))
-        found.append((vector[..., row] - explained) / lower[..., row, row])
-    return jnp.stack(found, axis=-1)
+    lower = jnp.broadcast_to(lower, (*vector.shape, vector.shape[-1]))
+    solved = jax.lax.linalg.triangular_solve(lower, vector[..., None], left_side=True, lower=True)
+    return solved[..., 0]
 
 
 def _diagonal(matrix: Array) -> Array:

@@ -333,19 +333,28 @@ def record(source: Source, fitting: bool = True) -> tuple[Recordings, Data]:
     ) from errors[0]
 
 
-def decisions(recording: Recording, data: Data) -> set[tuple[float, ...]]:
-    """What the model's comparisons of its data, and its own random numbers, come to."""
-    graph = recording.graph
+def _jumps(graph: Graph) -> list[Node]:
+    """Those that no latent reaches."""
     unknown = graph.depending_on(graph.inputs)
 
     def jumps(node: Node) -> bool:
-        kinds = [graph.types[value].dtype for value in (*node.inputs[:1], node.outputs[0])]
-        truncates = node.is_linear_in([0]) and [jnp.issubdtype(k, jnp.floating) for k in kinds] == [
-            True,
-            False,
-        ]
+        ends = *node.inputs[:1], node.outputs[0]
+        are_real = [jnp.issubdtype(graph.types[value].dtype, jnp.floating) for value in ends]
+        truncates = node.is_linear_in([0]) and are_real == [True, False]
         return (node.rule.jumps or truncates) and unknown.isdisjoint(node.outputs)
 
-    pruned = graph.pruned([node.outputs[0] for node in graph.nodes if jumps(node)])
+    return [node for node in graph.nodes if jumps(node)]
+
+
+def has_jumps(recording: Recording) -> bool:
+    """Whether the model rounds numbers that it has computed from its data, or draws its own."""
+    graph = recording.graph
+    rounding = (node for node in _jumps(graph) if graph.types[node.outputs[0]].dtype != bool)
+    return any(not graph.reads.keys() >= set(node.inputs) for node in rounding)
+
+
+def decisions(recording: Recording, data: Data) -> set[tuple[float, ...]]:
+    """What the model's comparisons of its data, and its own random numbers, come to."""
+    pruned = recording.graph.pruned([node.outputs[0] for node in _jumps(recording.graph)])
     found = jax.jit(lambda data: pruned(data, [None, None]))(data)
     return {tuple(np.nan_to_num(np.asarray(each, float)).ravel().tolist()) for each in found}

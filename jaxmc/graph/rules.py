@@ -28,8 +28,6 @@ class Rule(NamedTuple):
     first_index: int | None = None
     # From this position on, XLA gains much from knowing an operand: an exponent or an offset.
     first_static: int | None = None
-    # XLA spells it out in about a hundred operations, so it is computed once if only data reach it.
-    hoisted: bool = False
     # XLA would compute it again for each of its uses, and it is often a residual.
     stored: bool = False
     # Its output jumps, so that another precision can change it by more than rounding.
@@ -52,8 +50,8 @@ _OPERAND_AND_UPDATES = (slice(0, 3, 2),)
 _GROUPS: dict[str, Rule] = {
     """abs acos acosh acospi and asin asinh asinpi atan atan2 atan2pi atanh atanpi bessel_i0e
     bessel_i1e cbrt clamp clz complex conj cos cosh cospi digamma eq_to erf erf_inv erfc exp
-    exp2 exp2m1 expm1 fma fmuladd igamma igamma_grad_a igammac imag is_finite le_to log log1p
-    log2 log2p1 logistic lt_to max min mulhi nextafter not one_minus_square or polygamma
+    exp2 exp2m1 expm1 fma fmuladd igamma igamma_grad_a igammac imag is_finite le_to lgamma log
+    log1p log2 log2p1 logistic lt_to max min mulhi nextafter not one_minus_square or polygamma
     polynomial population_count random_gamma_grad real regularized_incomplete_beta rem
     shift_left shift_right_arithmetic shift_right_logical sin sinh sinpi sqrt stop_gradient tan
     tanh tanpi xor zeta""": _EACH,
@@ -65,7 +63,6 @@ _GROUPS: dict[str, Rule] = {
     "square integer_pow": _EACH._replace(batching="power", params="y"),
     "pow": _EACH._replace(first_static=1),
     "rsqrt": _EACH._replace(stored=True),
-    "lgamma": _EACH._replace(hoisted=True),
     "select_n": _EACH._replace(linear=(slice(1, None),), stored=True),
     "round": _EACH._replace(params="rounding_method", jumps=True),
     "reduce_precision": _EACH._replace(params="exponent_bits mantissa_bits"),

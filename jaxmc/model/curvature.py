@@ -4,6 +4,7 @@ The pattern is found from numbers, so zeros in a design matrix count. If it miss
 Gaussian fits less well and is still a Gaussian.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -217,14 +218,12 @@ def of(target: Target, field: Field) -> Curvature:
     return found._replace(density=target)
 
 
-def inheriting(target: Target, earlier: Target) -> Target:
-    """With the patterns of an `earlier` target, where the indices of the groups are the same."""
-    if target.memo is None or earlier.memo is None or target.program is not earlier.program:
-        return target
-    changed = [not np.array_equal(*pair) for pair in zip(target.data, earlier.data, strict=True)]
-    known = earlier.memo.get("curvatures", {}).items()
-    kept = {field: each for field, each in known if not field.follows_indices(changed)}
-    return target._replace(memo=target.memo | {"curvatures": kept})
+def patterns_of(target: Target) -> dict[str, Any]:
+    """A `memo` for targets that are this one with rows masked, which then compile nothing new."""
+    assert target.memo is not None
+    with contextlib.suppress(Unsuitable):
+        of(target, Field.of(target.program))
+    return {"curvatures": target.memo.get("curvatures", {})}
 
 
 def _analysed(target: Density, field: Field) -> Curvature:

@@ -4,6 +4,7 @@ Many points are evaluated at once as *positions*, a matrix with a column for eac
 takes *points*, they are any number of rows, which it cuts into such blocks.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -17,13 +18,10 @@ from jaxmc.frontend.coordinates import Evaluation, Place, Summation
 from jaxmc.frontend.sites import Layout, Values
 from jaxmc.graph import batching
 from jaxmc.graph.graph import Data, Graph
-from jaxmc.graph.hoisting import Invariants
 from jaxmc.graph.rerolling import rerolled
 from jaxmc.model.program import Program
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import Plan, map_blocks, map_rows
-from jaxmc.runtime.cache import memoised
-from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Array, PyTree, Record, is_traced, select, shapes_of, static
 
 
@@ -36,7 +34,6 @@ class Density(Record):
     plan: Plan = static()
     centring: Centring | None = None  # of the first coordinates; None leaves them the model's own
     summation: Summation | None = None  # of the discrete ones, for `marginal` and `gradient`
-    invariants: Data = ()  # if they have been worked out
 
     @property
     def layout(self) -> Layout:
@@ -47,14 +44,13 @@ class Density(Record):
         zeros = np.zeros(self.program.coordinates.centred.size, self.program.dtype)
         return self._replace(centring=Centring(zeros, zeros + 1, zeros) if len(zeros) else None)
 
-    def with_invariants(self) -> Self:
-        """The same density, for many evaluations."""
-        graph = _invariants(self.program, self.centring is not None).graph
-        return self._replace(invariants=_evaluated(graph, self.data)) if graph.outputs else self
+    def briefly(self) -> Self:
+        """For a check at a few points."""
+        return self._replace(plan=dataclasses.replace(self.plan, brief=True))
 
     def of_model(self, other: "Density") -> "Density":
         """The density of the same model in another precision, in these coordinates."""
-        centring = jax.tree.map(lambda part: np.asarray(part, other.program.dtype), self.centring)
+        centring = jax.tree.map(lambda part: part.astype(other.program.dtype), self.centring)
         return other._replace(centring=centring)
 
     # One point, in the model's own coordinates, under any JAX transformation.
@@ -113,15 +109,10 @@ class Density(Record):
         """What is `wanted` of a function's outputs, for each column of the `parts`."""
         whole, outputs = self.graph(function, [len(part) for part in parts], *shared)
         values, structure = jax.tree.flatten(wanted(outputs))
-        if self.program.batches_itself:
-            numbers = dict(zip(whole.outputs, rerolled(whole).outputs, strict=True))
-            whole, values = rerolled(whole), [numbers[value] for value in values]
-        graph = whole.pruned(values)
+        numbers = dict(zip(whole.outputs, rerolled(whole).outputs, strict=True))
+        whole = rerolled(whole)
+        graph = whole.pruned([numbers[value] for value in values])
         inputs = [*parts, *jax.tree.leaves((shared, self.centring)), *self.data]
-        if self.invariants:
-            hoisted = _invariants(self.program, self.centring is not None)
-            graph, known = hoisted.substituted(graph, self.invariants)
-            inputs += known
 
         def one(point: Sequence[Array]) -> list[Any]:
             return graph((), [*point, *inputs[len(parts) :]])
@@ -129,7 +120,7 @@ class Density(Record):
         if self.program.needs_loop:
             rows = jax.lax.map(one, [part.T for part in parts])
             return jax.tree.unflatten(structure, [jnp.moveaxis(each, 0, -1) for each in rows])
-        if not self.program.batches_itself:
+        if self.plan.brief:
             return jax.tree.unflatten(structure, jax.vmap(one, -1, -1)(parts))
         absorbing: frozenset[int] = frozenset()
         info = self.program.info
@@ -224,19 +215,6 @@ class Density(Record):
 
 def _block_of_densities(density: Density, points: Array) -> Array:
     return density.log_densities(points.astype(density.program.dtype).T)
-
-
-@memoised
-def _invariants(program: Program, centred: bool) -> Invariants:
-    density = Density(program.shapes, None, program, program.plan)
-    density = density.centred() if centred else density
-    graph = rerolled(density.graph(program.coordinates.evaluate, [program.layout.size])[0])
-    return Invariants(graph.pruned(graph.outputs[:1]), len(program.shapes))  # of the log density
-
-
-@stage("graph")
-def _evaluated(graph: Graph, data: Data) -> Data:
-    return tuple(map(jnp.asarray, graph((), data)))
 
 
 def or_missing(present: Array, values: PyTree) -> PyTree:

@@ -1,9 +1,8 @@
 """A float32 target's model, run again in float64 on its original data."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -11,27 +10,35 @@ import numpy as np
 from jaxmc.frontend import arguments
 from jaxmc.frontend.functions import DensityModel
 from jaxmc.frontend.recording import Source, decisions
-from jaxmc.model import guard, summing
+from jaxmc.model import summing
 from jaxmc.model.building import target_for
-from jaxmc.model.density import Density
-from jaxmc.model.line import Line
 from jaxmc.model.target import Target, is_given_by, mapped, source_of
-from jaxmc.runtime.pytrees import Array, float_type, is_traced
+from jaxmc.runtime.pytrees import float_type, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 HAVE_FLOAT64 = "cpu", "gpu"
-MOST_UNITS = 100  # of eps or tiny, in a number that is taken for a clamp
 DATA_TOLERANCE = 1e-3  # of an array's largest entry; rounding in its preparation stays below it
-LOOSER = 16  # changes the log of a clamped probability by more than the offset that is allowed
+
+
+def widened(source: Source) -> Source:
+    """Call it with float64 turned on."""
+    model = source.model.widened() if isinstance(source.model, DensityModel) else source.model
+    return Source(model, *arguments.widened(source[1:]))
+
+
+def can_be_widened(target: Target) -> bool:
+    """A callback declares the types of its outputs, and its thread has the global setting."""
+    program = target.program
+    has_float64 = jax.default_backend() in HAVE_FLOAT64
+    return has_float64 and program.dtype != np.float64 and not program.calls_python
 
 
 def _widened(target: Target, source: Source) -> Target | None:
-    model = source.model.widened() if isinstance(source.model, DensityModel) else source.model
     try:
         with jax.enable_x64(True):
-            wide = target_for(Source(model, *arguments.widened(source[1:])))
+            wide = target_for(widened(source))
             if (own := target.program.computations.recordings) is not target.program.recorded:
                 wide = summing.resummed(wide, own.summed)
     except Exception:  # the model names float32 itself, as the type of a loop's state
@@ -46,70 +53,14 @@ def _widened(target: Target, source: Source) -> Target | None:
 
 
 def in_float64(target: Target) -> Target | None:
-    """None if it is in float64 already, or cannot be had in it.
-
-    A callback declares the types of its outputs, and runs on a thread with the global setting.
-    """
+    """None if it is in float64 already, or cannot be had in it."""
     source = target.own_source
     memo = target.memo
-    if source is None or memo is None or target.program.dtype == np.float64:
-        return None
-    if target.program.calls_python or jax.default_backend() not in HAVE_FLOAT64:
-        return None
-    if is_traced(target):
+    if source is None or memo is None or is_traced(target) or not can_be_widened(target):
         return None
     if "float64" not in memo:
         memo["float64"] = _widened(target, source)
     return memo["float64"] and memo["float64"]._replace(plan=target.plan)
-
-
-class Reference(NamedTuple):
-    """A density that rounds otherwise than a target's does."""
-
-    density: Density
-    is_wider: bool  # if not, only its clamps have moved
-    is_same_model: Callable[[], bool]
-
-    def densities(self, like: Density | Line, points: Array) -> Array:
-        """At points in the coordinates of `like`."""
-        alone = self.density._replace(plan=dataclasses.replace(self.density.plan, mesh=None))
-        dtype = alone.program.dtype
-        with jax.enable_x64(dtype == np.float64):
-            return like.of_model(alone).densities(np.asarray(points, dtype))
-
-
-def references(target: Target) -> Iterator[Reference]:
-    """The better first."""
-    if (wide := in_float64(target)) is not None:
-        if not target.program.batches_itself:
-            guard.distrust(wide.program)
-        yield Reference(wide, True, functools.partial(is_same_model, target, wide))
-    if (looser := with_looser_clamps(target)) is not None:
-        yield Reference(looser, False, lambda: True)
-
-
-def with_looser_clamps(target: Target) -> Target | None:
-    """For a target that has nothing wider to be compared with. None if there is no clamp.
-
-    NumPyro keeps probabilities a few `eps` or `tiny` away from 0 and 1. If moving those limits
-    changes the density at a draw, the density there is the limit's and not the model's.
-    """
-    if is_traced(target):
-        return None
-    info = np.finfo(target.program.dtype)
-    data: list[Array] = list(target.data)
-    for place, leaf in enumerate(data):
-        if leaf.dtype == info.dtype and place in target.program.scalar_leaves:
-            values = np.asarray(leaf)
-            end = np.clip(np.round(values), 0, 1)
-            gap = values - end
-            limits = np.outer(np.arange(1, MOST_UNITS + 1), [info.eps, info.tiny]).astype(
-                info.dtype
-            )
-            clamps = np.isin(np.abs(gap), limits)
-            data[place] = np.where(clamps, end + LOOSER * gap, values) if clamps.any() else leaf
-    changed = any(new is not old for new, old in zip(data, target.data, strict=True))
-    return target._replace(data=tuple(data)) if changed else None
 
 
 def _arrays(target: Target) -> list[np.ndarray]:

@@ -45,7 +45,6 @@ class Program:
         self.point_shape = point = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
         self.computations = compute = Computations(recordings, self.info)
         self.coordinates = flat = Coordinates(compute)
-        self.batches_itself = True  # until `guard.py` has found the rules at fault
         self.recorded = recordings  # what the model itself gives
         # For a pickle: the call that first gave this program, and its data unless they were traced.
         call = pickled(source) if source else "it is another form of the user's model"
@@ -127,7 +126,7 @@ class Program:
 
         def call(*inputs: Any) -> Any:
             graph, outputs = self.graph(function, *shapes, final=False)
-            graph = rerolled(graph) if self.batches_itself else graph
+            graph = rerolled(graph)
             pairs = zip(jax.tree.leaves(inputs), graph.inputs, strict=True)
             cast = [jnp.asarray(leaf).astype(graph.types[value].dtype) for leaf, value in pairs]
             return jax.tree.unflatten(jax.tree.structure(outputs), graph((), cast))

@@ -82,4 +82,4 @@ def errors(density: Density, points: Array) -> Array:
     """For each row. It is 0 where nothing can be said, as for a model with a callback."""
     if density.program.calls_python:
         return np.zeros(len(points))
-    return density._replace(summation=None, invariants=()).map(_error_at, points)
+    return density._replace(summation=None).briefly().map(_error_at, points)

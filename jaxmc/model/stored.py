@@ -69,8 +69,8 @@ def _are_close(old: np.ndarray | None, new: np.ndarray | None) -> bool:
     return old.shape == new.shape and np.allclose(old, new, ROUNDING, 0, equal_nan=True)
 
 
-def _run(source: Source) -> tuple[Program, Data]:
-    """Arguments that were traced are only shapes."""
+def run(source: Source) -> tuple[Program, Data]:
+    """The program and data of a source, in which arguments that were traced are only shapes."""
     leaves, structure = jax.tree.flatten(source[1:])
     abstract = {n: leaf for n, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)}
     if not abstract:
@@ -125,7 +125,7 @@ class StoredProgram:
         with jax.enable_x64(self.dtype == np.float64):
             try:
                 source = cloudpickle.loads(recipe.origin)
-                program, data = _run(source)
+                program, data = run(source)
             except Exception as error:  # it is the user's code
                 raise LostModel(f"{cause} ({type(error).__name__}: {error})") from error
             numbers = _numbers(program, data)

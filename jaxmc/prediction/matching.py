@@ -15,7 +15,7 @@ from jaxmc.prediction import rows
 from jaxmc.prediction.rows import Agreement, Axis
 from jaxmc.prediction.survey import Survey
 from jaxmc.runtime.arrays import namespace
-from jaxmc.runtime.pytrees import Array, is_traced
+from jaxmc.runtime.pytrees import Array, surely
 
 Faults = dict[str, Any]  # messages, and whether each applies
 
@@ -49,10 +49,6 @@ class Reach(NamedTuple):
 
     is_local: bool  # no term depends on two of them
     single_rows: list[str]  # the sites of data in which each reaches one row, if no more anywhere
-
-
-def _surely(flag: Any) -> bool:
-    return not is_traced(flag) and bool(flag)
 
 
 class Matching:
@@ -102,7 +98,7 @@ class Matching:
     def _of_rows(self, site: str, place: int, axis: Axis) -> Any:
         found = self._compare(site, axis)
         is_whole = found.same.all() & (axis.new >= axis.old)
-        if _surely(is_whole):
+        if surely(is_whole):
             return True
         if axis.new < axis.old:
             self._refuse(FEWER_ROWS, site, axis, ~found.has_data)
@@ -123,7 +119,7 @@ class Matching:
             each: self._compare(site, each).same.all() & (each.new >= each.old)
             for each in firsts | {axis}
         }
-        if not firsts or all(map(_surely, are_whole.values())):
+        if not firsts or all(map(surely, are_whole.values())):
             return None
         if not (reached := self._reach(site, 0).single_rows):
             return None
@@ -137,7 +133,7 @@ class Matching:
             self._refuse(FEWER_GROUPS, site, axis, True)
             return True
         found = self._compare(site, axis)
-        if not _surely(is_same := (found.covariates & found.arguments).all()):
+        if not surely(is_same := (found.covariates & found.arguments).all()):
             is_linked = not self._reach(site, place).is_local  # as by the places of the groups
             self._refuse(LINKED, site, axis, ~is_same & is_linked)
         return True

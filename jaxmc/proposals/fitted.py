@@ -72,9 +72,8 @@ def fit(
         key: A PRNG key.
         target: What to fit.
         flow: Whether to go on to a normalising flow, for a skewed or curved density of up to 32
-            continuous coordinates. By default a direct call does so if the weight ESS is below a
-            quarter of the draws. A traced call does not, since it would have to compile the flow
-            for every model.
+            continuous coordinates. By default it does so if the weight ESS is below a quarter of
+            the draws. Under `jit`, `False` saves compiling a flow that may never be used.
         batch_size: Densities evaluated at once. By default it follows from the model's size.
         mesh: Devices to share the work.
         progress: Whether to show progress bars. By default, for slow steps in a terminal or

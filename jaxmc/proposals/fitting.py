@@ -11,14 +11,14 @@ from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, count_up, logsumexp, namespace
 from jaxmc.runtime.batching import CHUNK
-from jaxmc.runtime.control import driver, repeat
+from jaxmc.runtime.control import branch, driver, repeat
 from jaxmc.runtime.pytrees import (
     Array,
     Integer,
     Record,
     filled,
-    is_traced,
     select,
+    surely,
     take,
     unfinished,
 )
@@ -35,6 +35,7 @@ GOOD_EFFICIENCY = 0.5  # above it, the fitted mode is taken for the true one
 class Fit(Record):
     mixture: StudentMixture
     efficiency: Array  # weight ESS per draw, in the last round
+    evaluations: Array  # in the refinement
     done: Array
 
 
@@ -82,6 +83,7 @@ def refit_mixture(mixture: StudentMixture, highest: Array, batch: Batch) -> Fit:
     return Fit(
         updated._replace(maximum=maximum),
         efficiency,
+        xp.asarray(len(log_weights), np.int32),
         (mixture.count == 0) | (~starved & (distance < SETTLED)),
     )
 
@@ -94,13 +96,20 @@ def fit_mixture(stream: Stream, target: Density, known: Array | None = None) -> 
         batch = propose(
             streams.fork(stream, "refinement", index), target, state.mixture, round_size(target)
         )
-        return refit_mixture(state.mixture, modes.maximum, batch)
+        new = refit_mixture(state.mixture, modes.maximum, batch)
+        return new._replace(evaluations=state.evaluations + new.evaluations)
 
-    return repeat(refine, Fit(modes, filled(), unfinished()), MAX_ROUNDS, "fitting")
+    first = Fit(modes, filled(), filled(dtype=np.int32), unfinished())
+    return repeat(refine, first, MAX_ROUNDS, "fitting")
 
 
+@driver("flow")
 def strengthen(stream: Stream, target: Density, fitted: Fit, flow: bool | None = None) -> Proposal:
-    if flow is None:
-        affordable = not is_traced(fitted) and flows.suits(target)
-        flow = affordable and 0 < float(fitted.efficiency) < POOR_EFFICIENCY
-    return flows.train(stream, target, fitted.mixture) if flow else fitted.mixture
+    """By default, a flow is trained if the mixture's weights are poor."""
+    mixture = fitted.mixture
+    is_poor = (fitted.efficiency > 0) & (fitted.efficiency < POOR_EFFICIENCY)
+    wanted = is_poor if flow is None else np.bool_(flow)
+    if not flows.suits(target) or surely(~wanted):
+        return mixture
+    untrained = flows.untrained(stream, mixture)
+    return branch(wanted, lambda: flows.train(stream, target, untrained), untrained)

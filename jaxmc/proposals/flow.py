@@ -19,8 +19,8 @@ from jaxmc.proposals.base import Batch, Proposal, propose
 from jaxmc.proposals.student import StudentMixture, unit_mixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.cache import memoised
-from jaxmc.runtime.control import driver, repeat, stage
-from jaxmc.runtime.pytrees import Array, Integer, Record, select
+from jaxmc.runtime.control import branch, driver, repeat, stage
+from jaxmc.runtime.pytrees import Array, Flag, Integer, Record, filled, select, unfinished
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import finite_only, finite_peak, kish, tempering_power
 from jaxmc.weights.resampling import choose, spread_out
@@ -55,6 +55,7 @@ class Flow(Proposal):
     skew: Array
     log_tail: Array
     layers: list[Any]
+    is_trained: Flag = True  # if not, it is its mixture, at that one's cost
 
     def _transforms(self) -> list[Any]:
         networks = zip(_networks(len(self.skew)), self.layers, strict=True)
@@ -88,21 +89,27 @@ class Flow(Proposal):
         return self._replace(mixture=self.mixture._bind(target))
 
     def _log_prob(self, point: Array) -> Array:
-        warped = jnp.log1p(-DEFENCE) + finite_only(self.log_warped(point))
-        return jnp.logaddexp(warped, jnp.log(DEFENCE) + self.mixture._log_prob(point))
+        plain = self.mixture._log_prob(point)
+
+        def with_flow() -> Array:
+            warped = jnp.log1p(-DEFENCE) + finite_only(self.log_warped(point))
+            return jnp.logaddexp(warped, jnp.log(DEFENCE) + plain)
+
+        return branch(self.is_trained, with_flow, plain)
 
     def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
+        plain = self.mixture._draw(stream, size)
+        return branch(self.is_trained, lambda: self._warped(stream, plain[0]), plain)
+
+    def _warped(self, stream: Stream, plain: Array) -> tuple[Array, Array]:
+        size = len(plain)
         noise = self._base.points(streams.fork(stream, "noise"), size)
         noise = jnp.sinh((jnp.arcsinh(noise) + self.skew) * jnp.exp(-self.log_tail))
         for transform in reversed(self._transforms()):
             noise = transform.inv(noise)
         main = self.mixture.main
         defensive = streams.uniform(streams.fork(stream, "defence"), (size,)) < DEFENCE
-        points = select(
-            defensive,
-            self.mixture.points(streams.fork(stream, "mixture"), size),
-            main.loc + noise @ main.scale_tril.T,
-        )
+        points = select(defensive, plain, main.loc + noise @ main.scale_tril.T)
         return points, jax.vmap(self._log_prob)(points)
 
 
@@ -114,8 +121,9 @@ class _Training(Record):
 
 
 @stage()
-def _begin(stream: Stream, mixture: StudentMixture) -> _Training:
-    """The flow starts as the identity."""
+def untrained(stream: Stream, mixture: StudentMixture) -> Flow:
+    """Its layers start as the identity."""
+    stream = streams.fork(stream, "initial weights")
     zeros = jnp.zeros(mixture.anchors.shape[1])
     layers = []
     for index, (initialise, _) in enumerate(_networks(len(zeros))):
@@ -131,8 +139,7 @@ def _begin(stream: Stream, mixture: StudentMixture) -> _Training:
         layers.append(
             jax.tree.unflatten(structure, hidden + [jnp.zeros(leaf.shape) for leaf in shapes[-2:]])
         )
-    flow = Flow(mixture, zeros, zeros, layers)
-    return _Training(flow, flow, jnp.zeros(()), jnp.array(False))
+    return Flow(mixture, zeros, zeros, layers, jnp.array(False))
 
 
 @stage()
@@ -168,7 +175,7 @@ def _learn(stream: Stream, state: _Training, batch: Batch) -> _Training:
     )
     # Two good rounds, not one: the first may only have been spared a large weight.
     return _Training(
-        Flow(flow.mixture, *parameters),
+        Flow(flow.mixture, *parameters)._replace(is_trained=flow.is_trained),
         best,
         record,
         jnp.minimum(efficiency, state.efficiency) > GOOD_EFFICIENCY,
@@ -176,14 +183,11 @@ def _learn(stream: Stream, state: _Training, batch: Batch) -> _Training:
 
 
 @driver()
-def train(stream: Stream, target: Density, mixture: StudentMixture) -> Flow:
+def train(stream: Stream, target: Density, first: Flow) -> Flow:
     def improve(index: Integer, state: _Training) -> _Training:
         batch = propose(streams.fork(stream, "proposals", index), target, state.flow, DRAWS)
         return _learn(streams.fork(stream, "minibatches", index), state, batch)
 
-    return repeat(
-        improve,
-        _begin(streams.fork(stream, "initial weights"), mixture),
-        MAX_ROUNDS,
-        "training a flow",
-    ).best
+    flow = first._replace(is_trained=~unfinished())
+    state = _Training(flow, flow, filled(), unfinished())
+    return repeat(improve, state, MAX_ROUNDS, "training a flow").best

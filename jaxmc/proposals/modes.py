@@ -13,7 +13,7 @@ from jaxmc.proposals.valleys import NUM_EXTRA, ExtraStarts, beyond_valleys, no_e
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, namespace, or_nan, put
 from jaxmc.runtime.control import branch, driver, repeat
-from jaxmc.runtime.pytrees import Array, Integer, Record, filled, float_type, on_host, select, take
+from jaxmc.runtime.pytrees import Array, Integer, Record, filled, on_host, select, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.search import stopping
 from jaxmc.search.bfgs import NUM_STARTS, Ends, maximize, values_and_gradients
@@ -104,14 +104,6 @@ def _close_round(
     return _Search(modes._replace(mixture=mixture), shape, extras, progress)
 
 
-def compile_runs(target: Density) -> None:
-    """Compile the runs, which take longest, without evaluating anything."""
-    if target.program.differentiable:
-        shape = _begin(Geometry.of(target.layout), False).shape
-        origin = np.zeros((1, target.layout.size), float_type())
-        values_and_gradients(Partial(Density.gradients, target), target.plan, shape, origin, 0)
-
-
 @driver()
 def find_modes(stream: Stream, target: Density, known: Array | None = None) -> StudentMixture:
     """`known` points are extra starts. The mixture is empty if no point has a positive density."""
@@ -171,11 +163,7 @@ def _narrowed(runs: Population, counts: Array, beside: Array) -> Array:
     xp = namespace(runs, beside)
     factors = runs.factor
     falls = runs.value[:, None] - finite_only(beside).reshape(len(factors), 2, -1).max(axis=1)
-    whiteners = (
-        xp.stack([or_nan(xp.linalg.inv, each) for each in factors])
-        if xp is np
-        else xp.linalg.inv(factors)
-    )
+    whiteners = xp.stack([or_nan(xp.linalg.inv, each) for each in factors])
     given_the_rest = 1 / xp.linalg.norm(whiteners, axis=1)[:, counts]
     ratios = xp.fmin(xp.maximum(2 / xp.maximum(falls, 0), 0.1) / given_the_rest, 1)
     return put(xp.ones_like(runs.best), (slice(None), counts), ratios)[..., None] * factors

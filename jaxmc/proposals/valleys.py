@@ -2,13 +2,11 @@
 miss.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.model.density import Density
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.runtime.arrays import bookkeeping, namespace, put
+from jaxmc.runtime.arrays import bookkeeping, namespace, put, running_minimum
 from jaxmc.runtime.pytrees import Array, Record, filled
 from jaxmc.search.bfgs import NUM_STARTS
 from jaxmc.weights.arithmetic import finite_only
@@ -59,11 +57,7 @@ def _beyond_valleys(points: Array, densities: Array) -> ExtraStarts:
     xp = namespace(points, densities)
     log_densities = finite_only(densities).reshape(-1, len(STATIONS))
     rounding = 1e3 * xp.finfo(log_densities.dtype).eps * xp.abs(log_densities)
-    lowest = (
-        np.minimum.accumulate(log_densities, 1)
-        if xp is np
-        else jax.lax.cummin(jnp.asarray(log_densities), axis=1)
-    )
+    lowest = running_minimum(log_densities)
     risen = xp.where(log_densities - rounding > lowest + LEAST_RISE, log_densities, -np.inf)
     values, rays = largest(xp.max(risen, axis=1), NUM_EXTRA)
     return ExtraStarts(

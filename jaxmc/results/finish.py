@@ -10,7 +10,6 @@ from jaxmc.checks.estimates import Weighting, as_evidence
 from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Problem
 from jaxmc.frontend.sites import Values
-from jaxmc.model import precision
 from jaxmc.model.density import Density
 from jaxmc.model.line import Line
 from jaxmc.model.target import Target
@@ -74,16 +73,15 @@ def judged(stream: Stream, target: Target, report: Report, examined: Examined | 
     if examined is not None:
         density, points = examined.density, examined.points
         report = _with_fit(stream, report, examined)
-        references = precision.references(target)
         if isinstance(density, Line):
             assert examined.log_peak is not None
             independent = len(points) >= 8
             report = rounding.check(
-                report, density, references, points, examined.log_peak, None, independent
+                report, target, density, points, examined.log_peak, None, independent
             )
         else:
             context = examined.fitted, examined.prior, examined.on_edge
-            report = geometry.check(report, density, references, points, *context)
+            report = geometry.check(report, target, density, points, *context)
     return _with_final_evidence(
         report if target.has_evidence else report._replace(log_evidence=None)
     )

@@ -78,6 +78,23 @@ def put(array: Array, index: Index, value: Scalar) -> Array:
     return array
 
 
+def write(buffer: Array, rows: Array, first: Integer, count: Integer) -> Array:
+    """The first `count` of the `rows`, from the place `first` on. NumPy's buffer itself changes."""
+    if is_traced(buffer, rows, first, count):
+        numbers = jnp.arange(len(rows))
+        places = jnp.where(numbers < count, first + numbers, len(buffer))
+        return jnp.asarray(buffer).at[places].set(rows, mode="drop")
+    buffer[first : first + count] = rows[:count]  # type: ignore[misc]
+    return buffer
+
+
+def running_minimum(values: Array) -> Array:
+    """Along the last axis."""
+    if is_traced(values):
+        return jax.lax.cummin(jnp.asarray(values), values.ndim - 1)
+    return np.minimum.accumulate(values, -1)
+
+
 def sums_by(labels: Array, values: Array, count: int) -> Array:
     """Rows with the same label are added up. Labels lie below `count`."""
     if is_traced(labels, values):
@@ -171,12 +188,6 @@ def count_up(count: Integer, body: Callable[[Any, T], T], state: T) -> T:
     for index in range(count):
         state = body(index, state)
     return state
-
-
-def word(stream: Stream) -> Array:
-    """The same as `streams.word`."""
-    forked = streams.fork(stream, "word")
-    return streams.word(stream) if is_traced(forked) else np.asarray(forked)[0]
 
 
 def _generator(stream: Stream) -> np.random.Generator:

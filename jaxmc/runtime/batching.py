@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxmc.runtime import progress
-from jaxmc.runtime.control import stage
+from jaxmc.runtime.control import BRIEF_OPTIONS, CPU_OPTIONS, stage
 from jaxmc.runtime.pytrees import (
     Array,
     Integer,
@@ -52,6 +52,8 @@ class Plan:
     mesh: Mesh | None = None
     # Off for models that call back into Python, whose code need not be thread-safe.
     threads: bool = True
+    # For a check at a few points, which is compiled quickly and batched by `jax.vmap` alone.
+    brief: bool = False
 
 
 def on_cpu() -> bool:
@@ -101,7 +103,6 @@ def _map_compiled(batched: Callable[..., Any], rows: PyTree, plan: Plan) -> PyTr
     return sharded(functools.partial(by_blocks, block=plan.block), batched, rows, plan.mesh)
 
 
-@stage("block", tuned=True)
 def _map_piece(batched: Callable[..., Any], rows: PyTree, needed: Integer, block: int) -> PyTree:
     """Map the blocks that hold the first `needed` rows.
 
@@ -126,6 +127,10 @@ def _map_piece(batched: Callable[..., Any], rows: PyTree, needed: Integer, block
     shapes = jax.eval_shape(window, jnp.zeros((), int))
     empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), shapes)
     return jax.lax.fori_loop(jnp.zeros((), int), -(-needed // block), fill, empty)
+
+
+_TUNED_PIECE = stage("block", options=CPU_OPTIONS)(_map_piece)
+_BRIEF_PIECE = stage("block", options=BRIEF_OPTIONS)(_map_piece)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -185,14 +190,15 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
     if plan.mesh is not None or not on_cpu() or is_traced(function, rows):
         return _map_compiled(function, rows, plan)
     size = length(rows)
-    piece = piece or _piece_size(rows, plan.block)
+    piece = piece or (DIRECT_BLOCK if plan.brief else _piece_size(rows, plan.block))
     block = min(plan.block, piece, DIRECT_BLOCK)
     piece -= piece % block
     rows = jax.tree.map(np.asarray, rows)
+    compiled = _BRIEF_PIECE if plan.brief else _TUNED_PIECE
 
     def compute(start: int) -> PyTree:
         part = take(rows, slice(start, start + piece))
-        values = _map_piece(function, padded(part, piece), length(part), block)
+        values = compiled(function, padded(part, piece), length(part), block)
         if is_traced(values):
             return values
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: size - start], values)
@@ -207,7 +213,7 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
     starts = range(0, size, piece)
     output = None
     with progress.task("evaluating", size) as advance:
-        parts = (on_cores if plan.threads else map)(compute, starts)
+        parts = (on_cores if plan.threads and not plan.brief else map)(compute, starts)
         for start, part in zip(starts, parts, strict=True):
             if output is None:
                 output = jax.tree.map(lambda a: aligned_empty((size, *a.shape[1:]), a.dtype), part)

@@ -50,12 +50,6 @@ def memoised(function: F) -> F:
     return cast(F, run)
 
 
-def is_first(*key: Hashable) -> bool:
-    """True only once for a key, until it has fallen out of use."""
-    token = object()
-    return cached(key, lambda: token) is token
-
-
 def clear() -> None:
     with _lock:
         _recent.clear()

@@ -10,7 +10,7 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import jax
@@ -19,7 +19,15 @@ import numpy as np
 
 from jaxmc.runtime import private, progress
 from jaxmc.runtime.cache import cached, memoised
-from jaxmc.runtime.pytrees import Array, Flag, float_type, is_traced, is_tracing, select
+from jaxmc.runtime.pytrees import (
+    Array,
+    Flag,
+    float_type,
+    is_traced,
+    is_tracing,
+    is_transformed,
+    select,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -30,6 +38,9 @@ CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
 }
+
+# For a program that evaluates a few hundred points, and so is all compilation. It saves about half.
+BRIEF_OPTIONS = {"xla_backend_optimization_level": 0}
 
 
 @contextlib.contextmanager
@@ -49,8 +60,8 @@ def _takes_options() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def stage(*static_names: str, tuned: bool = False) -> Callable[[F], F]:
-    """Compile a function, with `CPU_OPTIONS` if it is `tuned` and no part of a larger program.
+def stage(*static_names: str, options: dict[str, Any] | None = None) -> Callable[[F], F]:
+    """Compile a function, with these `options` on a CPU if it is no part of a larger program.
 
     JAX frees compiled code only along with its function, and keeps the static parts of arguments
     even longer. So each signature gets a function of its own, which takes nothing but arrays.
@@ -65,8 +76,7 @@ def stage(*static_names: str, tuned: bool = False) -> Callable[[F], F]:
                     return function(**statics, **structure.unflatten(leaves))
 
             flat.__name__ = function.__name__
-            options = CPU_OPTIONS if optioned else None
-            return jax.jit(flat, compiler_options=options)
+            return jax.jit(flat, compiler_options=options if optioned else None)
 
         @functools.wraps(function)
         def run(*args: Any, **kwargs: Any) -> Any:
@@ -74,7 +84,7 @@ def stage(*static_names: str, tuned: bool = False) -> Callable[[F], F]:
             statics = {name: given.pop(name) for name in static_names if name in given}
             leaves, structure = jax.tree.flatten(given)
             shapes = tuple(getattr(leaf, "shape", None) for leaf in leaves)
-            optioned = tuned and not is_tracing() and _takes_options()
+            optioned = options is not None and not is_tracing() and _takes_options()
             key = run, structure, shapes, optioned, *statics.items()
             return cached(key, lambda: compiled(statics, structure, optioned))(*leaves)
 
@@ -141,13 +151,11 @@ def branch(condition: Flag, work: Callable[[], T], otherwise: T) -> T:
     return work() if condition else otherwise
 
 
-@contextlib.contextmanager
-def ahead(work: Callable[..., T], *args: Any) -> Iterator[Future[T]]:
-    """Run `work(*args)` on another thread, in the present precision, while the block runs."""
-    with ThreadPoolExecutor(1) as pool:
-        job = pool.submit(jax.enable_x64(float_type() == jnp.float64)(work), *args)
-        yield job
-        job.result()
+def either(condition: Flag, chosen: Callable[[], T], other: Callable[[], T]) -> T:
+    """For work so light that a compiled program does both."""
+    if is_traced(condition):
+        return select(cast(Array, condition), chosen(), other())
+    return chosen() if condition else other()
 
 
 def eagerly(function: Callable[..., T], *args: Any) -> T:
@@ -158,7 +166,7 @@ def eagerly(function: Callable[..., T], *args: Any) -> T:
 
 def outside_traces(work: Callable[[], T]) -> T:
     """Run `work` now, even while a program is being traced, which holds for one thread only."""
-    if not is_tracing():
+    if not is_transformed():
         return work()
-    with ahead(work) as job:
-        return job.result()
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(jax.enable_x64(float_type() == jnp.float64)(work)).result()

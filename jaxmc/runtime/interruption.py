@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc.runtime.context import setting
-from jaxmc.runtime.pytrees import float_type
+from jaxmc.runtime.pytrees import float_type, is_tracing
 
 NOTE = (
     "The draws so far, with their verdict, are this exception's .result. At a prompt or in a "
@@ -22,7 +22,7 @@ _latest: contextvars.ContextVar[Slot | None] = contextvars.ContextVar("latest", 
 
 def keep(make: Callable[[], Any]) -> None:
     """From now on, `make()` gives the best result that there is."""
-    if (slot := _latest.get()) is not None:
+    if (slot := _latest.get()) is not None and not is_tracing():
         slot[:] = [jax.enable_x64(float_type() == np.float64)(make)]
 
 

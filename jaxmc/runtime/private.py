@@ -1,6 +1,6 @@
 """Everything that jaxmc uses of JAX and NumPyro beyond their public interfaces.
 
-A new version of either can break this module alone, and then says what it lacks.
+A new version of either can break this module alone.
 """
 
 from typing import Any
@@ -8,23 +8,9 @@ from typing import Any
 import jax
 import numpyro
 
-
-def _require(owner: Any, name: str) -> Any:
-    try:
-        return getattr(owner, name)
-    except AttributeError:
-        label = getattr(owner, "__name__", type(owner).__name__)
-        raise ImportError(
-            f"jaxmc needs {label}.{name}, which JAX {jax.__version__} with NumPyro "
-            f"{numpyro.__version__} does not have. Upgrade jaxmc, or install earlier versions of "
-            "those."
-        ) from None
-
-
-_core = _require(jax, "core")
-Tracer = _require(_core, "Tracer")
-ShapedArray = _require(_core, "ShapedArray")
-eval_context = _require(_core, "eval_context")
+Tracer = jax.core.Tracer
+ShapedArray = jax.core.ShapedArray
+eval_context = jax.core.eval_context
 
 # A transform's cached inverse, and the switch for a distribution's test of its values.
 INVERSE, VALIDATION = "_inv", "_validate_args"
@@ -36,25 +22,25 @@ COMPONENT, COMPONENTS = "_component_distribution", "_component_distributions"
 
 def replace(owner: Any, name: str, value: Any) -> None:
     """Set one of the attributes above, which NumPyro must still have."""
-    _require(owner, name)
+    getattr(owner, name)
     setattr(owner, name, value)
 
 
 def mask_of(distribution: Any) -> Any:
-    return _require(distribution, "_mask")
+    return distribution._mask
 
 
 def has_own_validation(distribution: Any) -> bool:
-    usual = _require(numpyro.distributions.Distribution, "_validate_sample")
-    return _require(type(distribution), "_validate_sample") is not usual
+    usual = numpyro.distributions.Distribution._validate_sample
+    return type(distribution)._validate_sample is not usual
 
 
 def collected_states(mcmc: Any) -> Any:
-    return _require(mcmc, "_states")
+    return mcmc._states
 
 
 def run_arguments(mcmc: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    return _require(mcmc, "_args"), _require(mcmc, "_kwargs")
+    return mcmc._args, mcmc._kwargs
 
 
 def potential_of(kernel: Any) -> Any:

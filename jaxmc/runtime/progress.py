@@ -6,8 +6,10 @@ import contextlib
 import contextvars
 import sys
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from jaxmc.runtime.context import setting
+from jaxmc.runtime.pytrees import Integer, is_tracing
 
 DELAY_SECONDS = 2.0  # quicker steps show no bar
 
@@ -26,13 +28,14 @@ def shown(progress: bool | None) -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def task(label: str | None, total: int | None = None) -> Iterator[Callable[[int], object]]:
+def task(label: str | None, total: Integer | None = None) -> Iterator[Callable[[Any], object]]:
     """Yield a function that advances a bar. Tasks inside another task have no bar of their own."""
     delay = _delay.get()
-    if delay is None or label is None:
+    if delay is None or label is None or is_tracing():
         yield lambda amount: None
         return
     from tqdm import tqdm
 
+    total = None if total is None else int(total)
     with tqdm(desc=label, total=total, delay=delay, leave=False) as bar, setting(_delay, None):
-        yield bar.update
+        yield lambda amount: bar.update(int(amount))

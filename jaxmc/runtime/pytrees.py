@@ -55,6 +55,11 @@ def is_traced(*trees: PyTree) -> bool:
     return any(issubclass(kind, private.Tracer) for kind in kinds)
 
 
+def surely(flag: Flag) -> bool:
+    """Whether it is known to hold, so that work which would change nothing can be skipped."""
+    return not is_traced(flag) and bool(flag)
+
+
 def select(condition: Array, chosen: T, other: T) -> T:
     """`where` over pytrees, with `condition` lined up with each leaf's leading axes."""
     on_host = isinstance(condition, np.ndarray | np.bool_) and not is_traced(chosen, other)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxmc.runtime.pytrees import Array, Integer, filled, float_type
+from jaxmc.runtime.pytrees import Array, Integer, filled, float_type, on_host
 
 Stream = Array
 SHAPE = jax.ShapeDtypeStruct((2,), np.uint32)
@@ -31,16 +31,18 @@ def _scramble(word: Array) -> Array:
 
 @jax.jit
 def _fork(stream: Stream, label: Integer) -> Stream:
-    """Four Feistel rounds, keyed by `label`."""
-    left = stream[0]
-    right = stream[1]
+    """Four Feistel rounds, keyed by `label`.
+
+    Their loop keeps XLA from fusing them into an array's kernel. LLVM's vectoriser takes
+    exponential time over a chain of such hashes, and would never finish a program under `vmap`.
+    """
     salt = _scramble(jnp.asarray(label).astype(jnp.uint32) + np.uint32(0x9E3779B9))
-    for number in range(4):
-        left, right = (
-            right,
-            left ^ _scramble(right + salt * np.uint32(2 * number + 1) + np.uint32(number + 1)),
-        )
-    return jnp.stack([left, right])
+
+    def one_round(number: Array, words: Stream) -> Stream:
+        mixed = _scramble(words[1] + salt * (2 * number + 1) + number + 1)
+        return jnp.stack([words[1], words[0] ^ mixed])
+
+    return jax.lax.fori_loop(np.uint32(0), np.uint32(4), one_round, jnp.asarray(stream))
 
 
 def fork(stream: Stream, *labels: str | Integer) -> Stream:
@@ -145,12 +147,13 @@ def to_normal(words: Array) -> Array:
 
 
 def word(stream: Stream) -> Array:
-    """One random word, to be used across an array.
+    return on_host(fork(stream, "word"))[0]
 
-    The loop changes nothing, but keeps the hash out of that array's kernel. Under `vmap` with a
-    shared key, LLVM's vectoriser would take exponential time over it.
-    """
-    return jax.lax.fori_loop(0, 2, lambda _, value: ~value, fork(stream, "word")[0])
+
+def rough_bits(stream: Stream, shape: tuple[int, ...]) -> Array:
+    """Words of a hash that compiles at once. They serve for starts, and never for draws."""
+    counts = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return _scramble(_scramble(counts + stream[0]) ^ stream[1])
 
 
 def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> Array:

@@ -1,5 +1,6 @@
 """Running lockstep chains until they have the ESS that is wanted, and judging them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -29,11 +30,10 @@ from jaxmc.results.finish import Examined, finish
 from jaxmc.runtime import interruption, streams
 from jaxmc.runtime.arrays import cast_like, namespace, put
 from jaxmc.runtime.control import driver, repeat
-from jaxmc.runtime.pytrees import Array, Integer, on_host, static, take
+from jaxmc.runtime.pytrees import Array, Integer, is_traced, on_host, static, surely, take
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import bridging, precompile, rounds, setup
+from jaxmc.samplers import bridging, rounds, setup
 from jaxmc.samplers.rounds import ACCEPTANCES, MOST_DIVERGENT, MOST_ROUNDS, Request, Run
-from jaxmc.weights.arithmetic import drop_nan
 
 # What a longer run can mend, and so is judged again on all of its draws.
 OF_THE_WHOLE = Problem.UNMIXED | Problem.SLOW_MIXING | Problem.DIVERGENT | Problem.LOW_ESS
@@ -73,13 +73,10 @@ class Chained(Continuation):
         return cls(*parts, request.method, run.kernel.width, criteria)
 
     def resumed(self, untuned: Kernel, request: Request) -> Run:
-        """For the density of `untuned`, which may have changed."""
         own = on_host(self)
         kernel = own.tuning.applied_to(untuned)
         xp = namespace(kernel, own)
-        chains = take(own.chains, (..., np.arange(request.num_starts) % self.criteria.num_chains))
-        found = on_host(kernel.density.densities(chains.position.T))
-        run = rounds.first_run(kernel, chains._replace(log_density=drop_nan(found)), request, xp)
+        run = rounds.first_run(kernel, own.chains, request, xp)
         thinning = xp.maximum(own.thinning, run.thinning)
         return run._replace(num_warmup=0 * run.num_warmup, aim=own.aim, thinning=thinning)
 
@@ -160,7 +157,7 @@ def _still_possible(target: Target, abandoned: Array, evidence: Estimate | None)
     xp = namespace(abandoned, evidence)
     sites = target.layout.sites
     normalised = not (target.program.info.enumerated or any(s.improper or s.masked for s in sites))
-    if evidence is None or not normalised or (xp is np and np.isnan(abandoned).all()):
+    if evidence is None or not normalised or surely(xp.isnan(abandoned).all()):
         return abandoned
     # One draw stands for the mean, so five of its standard deviations are added, and five errors.
     most = on_host(target.map(_log_likelihood, abandoned.T)) + 5 * (1 + len(abandoned) / 2) ** 0.5
@@ -185,8 +182,6 @@ def _draws(
         )
         report = report._replace(log_evidence=evidence)
     abandoned = _still_possible(target, run.abandoned, report.log_evidence)
-    if xp is not np:  # a direct call goes on to `regions.py`
-        report = report.adding({Problem.UNWEIGHED: xp.isfinite(abandoned[0]).any()})
 
     def points(size: int) -> Array:
         row, chain = np.divmod(geometry.spread_over(total, size), count)
@@ -261,19 +256,16 @@ def run_chains(
     stream: Stream,
     target: Target,
     kernel: Kernel,
-    origin: setup.Origin | Chained,
+    origin: setup.Origin,
     request: Request,
     fitted: StudentMixture | None = None,
 ) -> Outcome:
-    """`origin` is that of `setup.first_chains`, or chains that need no warm-up.
-
-    With a fit, the kernel is a plain walk. It takes that shape, and its draws are checked by it.
-    """
+    """With a fit, the kernel is a plain walk, which takes that shape and is checked by it."""
     count = request.criteria.num_chains
     kernel = setup.shaped_like(kernel, fitted)
 
-    def keep(run: Run) -> None:
-        interruption.keep(lambda: _so_far(stream, target, run, request, fitted))
+    def keep(so_far: Callable[[], Run]) -> None:
+        interruption.keep(lambda: _so_far(stream, target, so_far(), request, fitted))
 
     def one_round(index: Integer, old: Run) -> Run:
         xp = namespace(old)
@@ -304,15 +296,12 @@ def run_chains(
         run = rounds.plan(run, old, index, request)
         return run if old.report is None else cast_like(run, old)
 
-    with np.errstate(all="ignore"), precompile.for_chains(stream, target, kernel):
+    with np.errstate(all="ignore"):
         xp = namespace(stream, target, origin)
-        if isinstance(origin, Chained):
-            run = origin.resumed(kernel, request)
-        else:
-            own = streams.fork(stream, "starts")
-            chains = setup.first_chains(own, target, kernel, request.num_starts, origin)
-            run = rounds.first_run(kernel, chains, request, xp)
-        if xp is not np and request.budget > 0:  # a compiled loop must know all of its state
+        own = streams.fork(stream, "starts")
+        chains = setup.first_chains(own, target, kernel, request.num_starts, origin)
+        run = rounds.first_run(kernel, chains, request, xp)
+        if is_traced(run) and request.budget > 0:  # a compiled loop must know all of its state
             shapes = jax.eval_shape(lambda run: rounds.judge(run, request), run)
             draw, report = jax.tree.map(xp.zeros_like, (shapes.draw, shapes.report))
             run = run._replace(draw=draw, report=report)

@@ -9,7 +9,6 @@ from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
 from jaxmc.runtime.pytrees import Array
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import precompile
 
 # Weights from one fit lose to chains about here, and a dense fit takes seconds beyond the second.
 SMALL = 16
@@ -27,8 +26,7 @@ def suits_chains(target: Target) -> bool:
 
 def fit(stream: Stream, target: Target, known: Array | None = None) -> Fit:
     """It is called outside each sampler's driver, so that under `vmap` they share its program."""
-    with precompile.for_fit(stream, target):
-        return fit_mixture(streams.fork(stream, "fit"), target, known)
+    return fit_mixture(streams.fork(stream, "fit"), target, known)
 
 
 def reference(stream: Stream, target: Target, given: Proposal | None) -> StudentMixture:

@@ -12,13 +12,12 @@ from jaxmc.kernels.moves import Walk
 from jaxmc.kernels.transition import Kernel
 from jaxmc.model import requests
 from jaxmc.model.target import Target
-from jaxmc.results.base import Result
 from jaxmc.results.delivery import attended, deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments
 from jaxmc.runtime.batching import num_cores, on_cpu
 from jaxmc.runtime.pytrees import PyTree, is_traced
-from jaxmc.samplers import refits, setup
+from jaxmc.samplers import refits, regions, setup
 from jaxmc.samplers.rounds import Request
 
 # About what NUTS spends at its greatest depth, on 1,000 steps of warm-up and then on each draw.
@@ -141,13 +140,13 @@ def hmc(
     requests.require_room(
         "num_samples * num_chains", target, (num_rows + lockstep.ROWS) * num_chains
     )
-    start = refits.start_from(stream, target, init, num_chains)
-    origin = start.hints if isinstance(init, Result) else start.points
-    kernel = setup.hamiltonian(target, num_chains, is_traced(stream, target, start), batch_size)
+    origin = refits.origin_from(stream, target, init, num_chains)
+    kernel = setup.hamiltonian(target, num_chains, is_traced(stream, target, origin), batch_size)
     num_warmup = default_warmup(kernel, num_chains) if num_warmup is None else num_warmup
     criteria = Criteria(num_chains, num_rows, 4 * verdicts.LEAST_ESS)
     request = Request(
         "hmc", criteria, total, num_warmup, thinning, default_budget(total * thinning)
     )
     with attended(progress):
-        return deliver(refits.run_chains_from(stream, target, kernel, start, origin, request))
+        result = regions.run_and_audit(stream, target, kernel, origin, request)
+        return deliver(refits.with_shift(result, init))

@@ -15,13 +15,12 @@ from jaxmc.proposals.base import draw
 from jaxmc.proposals.moves import Independent
 from jaxmc.proposals.resolving import resolve_move
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.results.base import Result
 from jaxmc.results.delivery import attended, deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import PyTree, is_traced
-from jaxmc.samplers import common, refits, setup
+from jaxmc.samplers import common, refits, regions, setup
 from jaxmc.samplers.rounds import Request
 from jaxmc.samplers.setup import needs_no_fit, num_starting_modes
 
@@ -109,11 +108,11 @@ def metropolis(
         "num_samples * num_chains", target, (num_samples + lockstep.ROWS) * num_chains
     )
     move = resolve_move(proposal, target)
-    start = refits.start_from(stream, target, init, num_chains)
-    origin: Any = None if isinstance(init, Result) else start.points
+    given = refits.origin_from(stream, target, init, num_chains)
+    origin: Any = None if isinstance(given, setup.Hints) else given
     criteria = Criteria(num_chains, num_samples, 4 * verdicts.LEAST_ESS)
     request = Request("metropolis", criteria, num_samples * num_chains, num_warmup, thinning)
-    options = num_chains, is_traced(stream, target, start, move), batch_size
+    options = num_chains, is_traced(stream, target, given, move), batch_size
     supplied = move.proposal if isinstance(move, Independent) else None
     with attended(progress):
         fitted = None
@@ -127,7 +126,6 @@ def metropolis(
             origin = fitted
             fitted = _modes_left_to_r_hat(fitted) if num_chains >= TESTED_MODES else fitted
         kernel = setup.kernel_for("metropolis", target, move, *options)
-        origin = start.hints if origin is None else origin
-        return deliver(
-            refits.run_chains_from(stream, target, kernel, start, origin, request, fitted)
-        )
+        origin = given if origin is None else origin
+        result = regions.run_and_audit(stream, target, kernel, origin, request, fitted)
+        return deliver(refits.with_shift(result, init))

@@ -26,6 +26,7 @@ from jaxmc.proposals.mode_list import NEGLIGIBLE
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import interruption, streams
+from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.pytrees import Array, is_traced, on_host, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import annealing, bridging
@@ -237,8 +238,9 @@ def is_relabelled(outcome: Outcome) -> bool:
 @np.errstate(all="ignore")
 def survey(
     stream: Stream, first: Outcome, kernel: Kernel, request: Request, budget: float
-) -> list[Region] | None:
-    """All regions that hold any mass, or None unless every chain has been accounted for.
+) -> tuple[list[Region] | None, float]:
+    """All regions that hold any mass, or None unless every chain has been accounted for; and the
+    evaluations that this took.
 
     `first` came from this `kernel`, and has chains that are apart or abandoned.
     """
@@ -246,7 +248,7 @@ def survey(
     waiting = [Region(streams.fork(stream, "first"), first)]
     sound: list[Region] = []
     doubtful: list[Region] = []
-    runs: list[Outcome] = []
+    num_runs, spent = 0, 0.0
 
     def is_negligible(region: Region) -> bool:
         others = [each for each in sound if each is not region]
@@ -265,29 +267,33 @@ def survey(
             doubtful += [] if halves else [region]
             groups += halves
         for points in groups:
-            if len(runs) == MOST_RUNS or sum(each.evaluations for each in runs) > budget:
-                return None
-            own = streams.fork(stream, len(runs))
+            if num_runs == MOST_RUNS or spent > budget:
+                return None, spent
+            own = streams.fork(stream, num_runs)
             # Chains that have been left behind twice are given the time that they need.
             patient = region.outcome is not first and has_abandoned(region.outcome)
             asked = request._replace(may_restart=not patient)
-            runs.append(_run_from(own, first.result.target, kernel, points, asked))
-            waiting.append(Region(streams.fork(own, "bridge"), runs[-1]))
+            outcome = _run_from(own, first.result.target, kernel, points, asked)
+            waiting.append(Region(streams.fork(own, "bridge"), outcome))
+            num_runs += 1
+            spent += float(outcome.evaluations)
 
     weighty = [region for region in sound if not is_negligible(region)]
     separate = all(_are_same(*pair) is False for pair in itertools.combinations(weighty, 2))
-    return weighty if separate and all(map(is_negligible, doubtful)) else None
+    return (weighty if separate and all(map(is_negligible, doubtful)) else None), spent
 
 
 def has_abandoned(outcome: Outcome) -> bool:
-    return bool(np.isfinite(outcome.abandoned).any())
+    """One that can be followed up, which takes a second run and so a direct call."""
+    return not is_traced(outcome) and bool(np.isfinite(outcome.abandoned).any())
 
 
 def with_findings(outcome: Outcome) -> Draws:
     """Its draws, which say so if labels were swapped or a region was left unweighed."""
-    if is_relabelled(outcome):
+    if not is_traced(outcome) and is_relabelled(outcome):
         return outcome.result._with_problems({Problem.RELABELLED: True})
-    return outcome.result._with_problems({Problem.UNWEIGHED: has_abandoned(outcome)})
+    is_left = namespace(outcome).isfinite(outcome.abandoned).any()
+    return outcome.result._with_problems({Problem.UNWEIGHED: is_left})
 
 
 def run_and_audit(
@@ -299,12 +305,9 @@ def run_and_audit(
     fitted: StudentMixture | None = None,
 ) -> Draws:
     """`run_chains`, whose draws say so if it has abandoned a region that may hold any mass."""
-    first = run_chains(stream, target, kernel, origin, request, fitted)
-    if is_traced(first):
-        return first.result
-    first = forget_visited(first)
+    first = forget_visited(run_chains(stream, target, kernel, origin, request, fitted))
     if has_abandoned(first) and first.result._verdict.sound:
-        found = survey(stream, first, kernel, request, np.inf)
+        found, _ = survey(stream, first, kernel, request, np.inf)
         if found is not None and len(found) == 1:
             return found[0].outcome.result
     return with_findings(first)

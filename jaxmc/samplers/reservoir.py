@@ -12,7 +12,7 @@ from jaxmc.proposals.base import Batch, log_ratio
 from jaxmc.runtime import arrays, streams
 from jaxmc.runtime.arrays import bookkeeping, namespace
 from jaxmc.runtime.batching import aligned_empty
-from jaxmc.runtime.pytrees import Array, PyTree, Record, filled, select, unfinished
+from jaxmc.runtime.pytrees import Array, PyTree, Record, filled, select, surely, unfinished
 from jaxmc.runtime.sharding import take_rows
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import finite_only
@@ -61,9 +61,8 @@ def _resampled(
     chosen, capped = pick(own, finite_only(log_weights), size, scheme)
     kept_share = xp.exp(before.top[0] - after.top[0]) * before.mean * before.size
     kept_share /= after.mean * after.size
-    replaced = xp.ones(size, bool)
-    if xp is not np or kept_share != 0:
-        replaced = arrays.uniform(streams.fork(stream, "replacement"), (size,)) > kept_share
+    uniforms = arrays.uniform(streams.fork(stream, "replacement"), (size,))
+    replaced = uniforms >= kept_share
     lineage = xp.where(replaced, size + chosen, old.lineage)
     new = Tally(estimates.compact(lineage, size + len(log_weights)), after, old.capped | capped)
     return new, chosen, replaced | ~new.has_draws
@@ -81,7 +80,7 @@ def _rows(points: Array, chosen: Array, tally: Tally, mesh: Mesh | None) -> tupl
 
 @bookkeeping(bulk=True)
 def _mixed(replaced: Array, new: PyTree, old: PyTree) -> PyTree:
-    if namespace(replaced, new, old) is np and replaced.all():
+    if surely(replaced.all()):
         return new
     places = replaced, replaced[spread_over(len(replaced))]
     return tuple(map(select, places, new, old))

@@ -19,8 +19,9 @@ from jaxmc.kernels.moves import Leapfrog
 from jaxmc.kernels.transition import Chains, Kernel, Statistics
 from jaxmc.runtime import arguments
 from jaxmc.runtime import progress as bars
-from jaxmc.runtime.arrays import count_up, namespace, put
-from jaxmc.runtime.pytrees import Array, Integer, Record
+from jaxmc.runtime.arrays import count_up, namespace, put, write
+from jaxmc.runtime.control import either
+from jaxmc.runtime.pytrees import Array, Integer, Record, surely
 from jaxmc.runtime.streams import Stream
 
 ACCEPTANCES = (0.87, 0.96, 0.99)  # the aim of the step size, after each run that diverged
@@ -89,15 +90,14 @@ def first_run(kernel: Kernel, chains: Chains, request: Request, xp: Any) -> Run:
     )
 
 
-def fill(stream: Stream, run: Run, keep: Callable[[Run], None] | None = None) -> Run:
-    """Draw the rows from `first_row` on. A direct call shows `keep` the rows so far."""
+def fill(stream: Stream, run: Run, keep: Callable[[Callable[[], Run]], None] | None = None) -> Run:
+    """Draw the rows from `first_row` on. `keep` is told how to make a run of the rows so far."""
     kernel = run.kernel
     total, _, count = run.rows.shape
     xp = namespace(stream, run)
-    work = kernel.cost * run.thinning * kernel.width * kernel.density.program.footprint
-    span = lockstep.capacity(kernel)
-    if xp is np:
-        span = int(np.clip(NUMBERS_PER_CALL / work, 1, span))
+    evaluations = NUMBERS_PER_CALL / (kernel.width * kernel.density.program.footprint)
+    affordable = evaluations / kernel.cost / run.thinning
+    span = xp.clip(affordable, 1, lockstep.capacity(kernel)).astype(np.int32)
 
     def having(drawing: Chains, rows: Array, table: Array) -> Run:
         chains = jax.tree.map(
@@ -114,20 +114,13 @@ def fill(stream: Stream, run: Run, keep: Callable[[Run], None] | None = None) ->
         chains, *new = lockstep.advance(
             stream, kernel, state[0], Adaptation(), first, number, run.thinning
         )
-        if xp is not np:
-            places = first + xp.arange(span)
-            return chains, *(
-                old.at[places].set(part, mode="drop")
-                for old, part in zip(state[1:], new, strict=True)
-            )
-        for old, part in zip(state[1:], new, strict=True):
-            old[first : first + number] = part[:number]
+        rows, table = (write(*pair, first, number) for pair in zip(state[1:], new, strict=True))
         if keep is not None:
-            keep(having(chains, *(each[: first + number] for each in state[1:])))
-        show(int(number) * count)
-        return chains, *state[1:]
+            keep(lambda: having(chains, rows[: first + number], table[: first + number]))
+        show(number * count)
+        return chains, rows, table
 
-    with bars.task("sampling" if xp is np else None, total * count) as show:
+    with bars.task("sampling", total * count) as show:
         calls = -((run.first_row - total) // span)
         drawing = jax.tree.map(lambda leaf: xp.take(leaf, run.drawing, axis=-1), run.chains)
         return having(*count_up(calls, call, (drawing, run.rows, run.table)))
@@ -221,21 +214,29 @@ def plan(run: Run, earlier: Run, index: Integer, request: Request) -> Run:
     cost = round_cost * xp.where(again, 2 * thinning / run.thinning, new_rounds)
     done = ~(again | ((extend | astray) & ~hopeless)) | ~(cost < left) | has(verdicts.NO_DRAWS)
     done |= index == MOST_ROUNDS - 1
-    if xp is np and request.criteria.usual and figures.r_hat > APART:  # `regions.py` takes over
-        done |= window.are_apart(run.rows[:: total // lockstep.ROWS].swapaxes(0, 1))
-    run = run._replace(report=report.adding({Problem.UNMIXED: astray}))
-    if xp is np and done:
-        return run._replace(done=np.asarray(True))
-    growth = xp.where(again | done, 1, growth)
-    every = xp.minimum(xp.arange(1, total + 1) * growth - 1, total - 1)
+    if request.criteria.usual and not surely(figures.r_hat <= APART):  # their modes can be weighed
+        are_apart = window.are_apart(run.rows[:: total // lockstep.ROWS].swapaxes(0, 1))
+        done |= (figures.r_hat > APART) & are_apart
+    run = run._replace(report=report.adding({Problem.UNMIXED: astray}), done=xp.asarray(done))
+    growth = xp.where(again, 1, growth)
+
+    def next_round() -> Run:
+        return _thinned(run, growth)._replace(
+            num_warmup=xp.where(again, request.num_warmup * xp.where(gentler, 1, 2), 0),
+            aim=run.aim + gentler,
+            first_row=xp.where(again | astray, 0, total // growth),
+            thinning=thinning * growth,
+        )
+
+    return either(done, lambda: run, next_round)
+
+
+def _thinned(run: Run, step: Array) -> Run:
+    """With every so many of its rows at the front."""
+    xp = namespace(run, step)
+    total = len(run.rows)
+    every = xp.minimum(xp.arange(1, total + 1) * step - 1, total - 1)
     counts = xp.cumsum(run.table, axis=0)[every]
     counts = xp.concatenate([counts[:1], counts[1:] - counts[:-1]])
-    return run._replace(
-        rows=run.rows[every],
-        table=xp.where(lockstep.ADDITIVE, counts, run.table[every]),
-        num_warmup=xp.where(again, request.num_warmup * xp.where(gentler, 1, 2), 0),
-        aim=run.aim + gentler,
-        first_row=xp.where(again | astray, 0, total // growth),
-        thinning=thinning * growth,
-        done=done,
-    )
+    table = xp.where(lockstep.ADDITIVE, counts, run.table[every])
+    return run._replace(rows=run.rows[every], table=table)

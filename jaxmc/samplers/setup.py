@@ -55,9 +55,7 @@ def hamiltonian(
         density = density._replace(summation=gibbs.summation(density, blocks))
     move = Leapfrog(np.asarray(trajectory.FIRST_STEPS, dtype)) if smooth else Walk()
     width = lockstep.group_width(target.plan, count, traced, batch_size)
-    return Kernel(
-        density.with_invariants(), move if size else None, blocks, Metric.unit(size, dtype), width
-    )
+    return Kernel(density, move if size else None, blocks, Metric.unit(size, dtype), width)
 
 
 def plain_walk(

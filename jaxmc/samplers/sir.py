@@ -3,6 +3,7 @@ stays fixed.
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ from jaxmc.runtime import progress as bars
 from jaxmc.runtime.arrays import bookkeeping
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import driver, repeat
-from jaxmc.runtime.pytrees import Array, Integer, Record, filled, is_traced, unfinished
+from jaxmc.runtime.pytrees import Array, Integer, Record, filled, unfinished
 from jaxmc.runtime.streams import Stream
 from jaxmc.samplers import common
 from jaxmc.samplers.again import Again
@@ -43,9 +44,16 @@ class _State(Record):
 
 
 @bookkeeping(bulk=True)
-def _assess(latents: Values, tally: Tally) -> tuple[Array, Array]:
+def _assess(latents: Values, tally: Tally, most_proposals: float) -> tuple[Array, Array]:
+    """The ESS, and whether it is enough or never can be.
+
+    Σw grows with the number of proposals, and Σw² cannot fall.
+    """
     ess = estimates.worst_ess(latents, Weighting(lineage=tally.lineage), copies=True)
-    return ess, (ess >= len(tally.lineage) / 2) | (tally.running.num_infinite > 0)
+    wanted = len(tally.lineage) / 2
+    running = tally.running
+    at_best = running.ess * (most_proposals / running.size) ** 2
+    return ess, (ess >= wanted) | (at_best < wanted) | (running.num_infinite > 0)
 
 
 @bookkeeping("adaptive", bulk=True)
@@ -56,13 +64,17 @@ def _report(tally: Tally, ess: Array, adaptive: bool) -> Report:
     return weight_report(tally.running, ess).adding(problems)
 
 
-def default_round(num_samples: int, scheme: str = "systematic") -> int:
+def default_round(
+    num_samples: int, proposal: Proposal | None = None, scheme: str = "systematic"
+) -> int:
     """Enough that one round serves a good proposal.
 
     Without replacement, no draw may deserve two copies.
     """
     wanted = num_samples * (8 if scheme == "without_replacement" else 1.2)
-    return CHUNK * int(-(-wanted // CHUNK))
+    if proposal is not None and proposal._draws_in_blocks:  # its draws are dear
+        return max(math.ceil(wanted), CHUNK // 2)
+    return CHUNK * math.ceil(wanted / CHUNK)
 
 
 @driver("num_samples", "round_size", "max_rounds", "scheme", "adaptive")
@@ -83,7 +95,7 @@ def resample_in_rounds(
 
     def assessed(reservoir: Reservoir) -> _State:
         latents = target.layout.latents_in(reservoir.values)
-        return _State(reservoir, *_assess(latents, reservoir.tally))
+        return _State(reservoir, *_assess(latents, reservoir.tally, 1.0 * max_rounds * round_size))
 
     def result(state: _State, adaptive: bool = False) -> Draws:
         values, tally = state.reservoir.values, state.reservoir.tally
@@ -114,8 +126,6 @@ def resample_in_rounds(
 
     def one_round(index: Integer, state: _State) -> _State:
         new = resampled(index, state.reservoir, proposed(index))
-        if is_traced(new.tally):
-            return assessed(new.merged())
         interruption.keep(lambda: result(assessed(new.merged())))
         reservoir = new.merged()
         interruption.keep(lambda: result(assessed(reservoir)))
@@ -132,7 +142,7 @@ def resample_in_rounds(
 def _again(
     stream: Stream, old: Draws, proposal: Proposal, fitted: Any, _: None, num_samples: int
 ) -> Draws:
-    size = default_round(num_samples)
+    size = default_round(num_samples, proposal)
     rounds = min(MAX_ROUNDS, arguments.LARGEST_COUNT // size)
     return resample_in_rounds(stream, old.target, proposal, fitted, None, num_samples, size, rounds)
 
@@ -181,7 +191,7 @@ def sir(
         requests.require_room("num_proposals", target, num_proposals)
     check_scheme(scheme, num_samples, num_proposals or num_samples)
     given = resolve(proposal, target)
-    size = num_proposals or default_round(num_samples, scheme)
+    size = num_proposals or default_round(num_samples, given, scheme)
     rounds = 1 if num_proposals else min(MAX_ROUNDS, arguments.LARGEST_COUNT // size)
     with attended(progress):
         chosen, fitted = common.proposal_and_fit(stream, target, given)

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from jaxmc.runtime.arrays import bookkeeping, choose, namespace
 from jaxmc.runtime.batching import Plan, by_blocks, map_blocks
-from jaxmc.runtime.control import repeat, stage
+from jaxmc.runtime.control import CPU_OPTIONS, repeat, stage
 from jaxmc.runtime.pytrees import Array, Integer, Record, is_traced, on_host
 
 NUM_STARTS = 16  # more find more modes, and cost as many more gradients
@@ -160,7 +160,7 @@ def _turn(old: _Runs, tried: Ends, scale: Array | None) -> _Runs:
     return new._replace(trial=jnp.where(done, best.point, new.point + move), best=best, done=done)
 
 
-@stage("block", tuned=True)
+@stage("block", options=CPU_OPTIONS)
 def _turns(objective: Partial, runs: _Runs, scale: Array | None, most: int, block: int) -> _Runs:
     def turn(state: tuple[int, _Runs]) -> tuple[int, _Runs]:
         count, runs = state
@@ -193,7 +193,7 @@ def maximize(objective: Partial, starts: Array, plan: Plan, shape: Shape | None 
 
 
 def values_and_gradients(
-    objective: Partial, plan: Plan, shape: Shape, points: Array, num_turns: int = 1
+    objective: Partial, plan: Plan, shape: Shape, points: Array
 ) -> tuple[Array, Array]:
     """A direct call takes them from the first turn of BFGS, and so compiles the model once."""
     if is_traced(objective, shape, points):
@@ -202,7 +202,7 @@ def values_and_gradients(
     size = len(points)
     padded = np.asarray(points)[np.arange(size + -size % NUM_STARTS) % size]
     ends = [
-        _ends(_turns(objective, _begin(group), shape.scale_tril, num_turns, plan.block))
+        _ends(_turns(objective, _begin(group), shape.scale_tril, 1, plan.block))
         for group in padded.reshape(-1, NUM_STARTS, padded.shape[1])
     ]
     xp = namespace(ends)

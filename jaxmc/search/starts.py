@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.model import guard
+from jaxmc.graph.rough import roughly
 from jaxmc.model.density import Density
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, namespace, put
-from jaxmc.runtime.control import repeat, stage
+from jaxmc.runtime.control import BRIEF_OPTIONS, repeat, stage
 from jaxmc.runtime.pytrees import (
     Array,
     Integer,
@@ -73,7 +73,7 @@ def find(
 
     def attempt(index: Integer, old: Found) -> Found:
         points = propose(index)
-        return _kept(old, points, guard.densities(density, points), patience)
+        return _kept(old, points, density.densities(points), patience)
 
     points = filled((count, density.layout.size))
     nowhere = Found(points, filled((count,), -np.inf), filled(dtype=jnp.int32), unfinished())
@@ -109,11 +109,17 @@ def limits(target: Density) -> tuple[np.ndarray, np.ndarray]:
     return (ends[:, 0] - 0.49).astype(float_type()), (ends[:, 1] + 0.49).astype(float_type())
 
 
-@stage("size")
+def _from_the_prior(target: Density, stream: Stream, fallback: Array) -> Array:
+    program = target.program
+    graph, _ = program.graph(program.computations.draw_latents, streams.SHAPE, program.point_shape)
+    return graph((), [stream, fallback, *target.data], roughly)[0]
+
+
+@stage("size", options=BRIEF_OPTIONS)
 def candidates(
     stream: Stream, index: Integer, num_failures: Integer, target: Density, size: int
 ) -> Array:
-    """Half are draws from the prior.
+    """Half are rough draws from the prior.
 
     The rest lie in boxes around the guess, which widen as pools fail.
     """
@@ -122,7 +128,8 @@ def candidates(
     centre = jnp.zeros(layout.size)
     if target.guess is not None:
         centre = jnp.nan_to_num(target.point_of(target.guess), posinf=0, neginf=0)
-    noise = 2 * streams.uniform(stream, (size, layout.size + 1)) - 1
+    words = streams.rough_bits(stream, (size, layout.size + 3))
+    noise = 2 * streams.to_uniform(words[:, 2:]) - 1
     # With no prior to give a scale, some boxes are much wider from the outset.
     reach = jnp.maximum(noise[:, :1], 0) * (
         np.log(30) * layout.per_coordinate("improper") + 2 * (num_failures % 8)
@@ -141,10 +148,8 @@ def candidates(
     )
     if all(site.improper for site in layout.sites):
         return boxed
-    forks = streams.forks(stream, size // 2)
-    return boxed.at[1::2].set(
-        jax.vmap(target.program.draw_latents, (0, 0, None))(forks, boxed[1::2], target.data)
-    )
+    drawn = jax.vmap(_from_the_prior, (None, 0, 0))(target, words[1::2, :2], boxed[1::2])
+    return boxed.at[1::2].set(drawn)
 
 
 def _first_choice(old: Starts, points: Array, densities: Array) -> Starts:

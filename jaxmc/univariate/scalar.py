@@ -11,7 +11,6 @@ from jaxmc.checks.estimates import Estimate
 from jaxmc.checks.report import Report
 from jaxmc.checks.verdicts import Diagnostics, Verdict
 from jaxmc.frontend.sites import Values
-from jaxmc.model import precision
 from jaxmc.model.line import Line
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
@@ -113,7 +112,6 @@ def in_pieces(
                 cached and target.plan.threads and target.plan.mesh is None and not is_traced(whole)
             )
             running = (on_cores if threads else map)(piece, range(count))
-            precision.in_float64(target)  # traced while the cores draw
             pieces = []
             for finished in running:
                 pieces.append(finished)

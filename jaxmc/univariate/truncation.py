@@ -17,8 +17,9 @@ from jaxmc.model.building import from_log_density
 from jaxmc.model.line import Line
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
+from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.control import branch, driver, stage
-from jaxmc.runtime.pytrees import Array, float_type, is_traced
+from jaxmc.runtime.pytrees import Array, float_type, surely
 from jaxmc.runtime.streams import Stream
 from jaxmc.univariate import scalar
 from jaxmc.univariate.inversion import invert
@@ -129,12 +130,12 @@ def _ends(distribution: dist.Distribution, low: Any, high: Any) -> Any:
     high = np.inf if high is None else arguments.scalar("high", high, infinite=True)
     natural = supports.bounds(distribution.support)
     discrete = distribution.support.is_discrete
-    xp: Any = jnp if is_traced(low, high, natural) else np
+    xp = namespace(low, high, natural)
     lowest, highest = map(xp.asarray, natural)
     ends = xp.asarray([xp.maximum(low, lowest), xp.minimum(high, highest)], float_type())
     if discrete:
         ends = xp.clip(xp.stack([xp.ceil(ends[0]), xp.floor(ends[1])]), -(2**30), 2**30)
-    if xp is np and not (ends[0] <= ends[1] if discrete else ends[0] < ends[1]):
+    if surely(~(ends[0] <= ends[1] if discrete else ends[0] < ends[1])):
         raise ValueError(f"low={low} and high={high} leave nothing of the distribution's support.")
     return ends
 
@@ -187,7 +188,7 @@ def truncated(
     interval = (
         constraints.integer_interval if distribution.support.is_discrete else constraints.interval
     )
-    start = (jnp if is_traced(ends) else np).clip(ends.dtype.type(0), ends[0], ends[1])
+    start = namespace(ends).clip(ends.dtype.type(0), ends[0], ends[1])
     target = from_log_density(_log_prob, start, distribution, support=interval(ends[0], ends[1]))
     stream, target, num_samples = requests.begin(key, target, num_samples, batch_size, mesh)
     line = Line(target._replace(source=None))  # most draws never meet the density, in any precision

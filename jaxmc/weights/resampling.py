@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.runtime import arguments, arrays, streams
+from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.arrays import bookkeeping, namespace, softmax
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Array, Flag, is_traced, on_host
@@ -122,7 +122,7 @@ def inclusion_probabilities(log_weights: Array, num_samples: int) -> Array:
 def _systematic(stream: Stream, log_weights: Array, num_samples: int) -> Array:
     expected = probabilities(log_weights) * (num_samples * OVERSHOOT)
     whole, fractions = _fine_totals(expected, num_samples)
-    return _owners(whole + (arrays.word(stream) < fractions), num_samples)
+    return _owners(whole + (streams.word(stream) < fractions), num_samples)
 
 
 def choose(
@@ -160,7 +160,7 @@ def spread_out(stream: Stream, size: int) -> Array:
     """A permutation whose leading slices stride across the whole range, at a fraction of a
     shuffle's cost.
     """
-    word = arrays.word(stream)
+    word = streams.word(stream)
     stride = math.isqrt(size)
     xp = namespace(word)
     short, num_long = divmod(size, stride)

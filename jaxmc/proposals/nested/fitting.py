@@ -72,10 +72,8 @@ def _plain(curvature: Curvature, ends: search.Climbers) -> NestedLaplace:
 
 
 @driver()
-def fit(
-    stream: Stream, curvature: Curvature, known: Array | None = None, frame: Array | None = None
-) -> Fitted:
-    """`known` points are among the starts. `frame` is that of `search.climb`."""
+def fit(stream: Stream, curvature: Curvature, known: Array | None = None) -> Fitted:
+    """`known` points are among the starts."""
     density = curvature.density
     own = streams.fork(stream, "starts")
 
@@ -86,7 +84,7 @@ def fit(
     with np.errstate(all="ignore"):
         points = starts.find(density, NUM_CANDIDATES, guesses).shared().points
         xp = namespace(points)
-        ends = search.climb(curvature, points[:NUM_CLIMBERS], frame)
+        ends = search.climb(curvature, points[:NUM_CLIMBERS])
         proposal = _plain(curvature, ends)
         # With no hyperparameters to climb, the whole search for other modes is the field's.
         count = (

@@ -13,7 +13,7 @@ from jaxmc.model.curvature import Curvature
 from jaxmc.proposals.nested import conditional
 from jaxmc.proposals.nested.conditional import Solved, Task
 from jaxmc.proposals.nested.interpolation import stencil
-from jaxmc.runtime.arrays import cast_like, namespace, put
+from jaxmc.runtime.arrays import cast_like, namespace
 from jaxmc.runtime.control import repeat
 from jaxmc.runtime.pytrees import Array, Flag, select, take, unfinished
 
@@ -135,18 +135,14 @@ def _iteration(curvature: Curvature, old: Climbers) -> Climbers:
     return cast_like(Climbers(*kept, kept[-1].all()), old)
 
 
-def climb(curvature: Curvature, starts: Array, frame: Array | None = None) -> Climbers:
-    """From each of the `starts` to a mode of the marginal.
-
-    With a `frame`, the first start is an earlier fit's mode, and has that fit's scales.
-    """
+def climb(curvature: Curvature, starts: Array) -> Climbers:
+    """From each of the `starts` to a mode of the marginal."""
     size = curvature.field.num_hyperparameters
     starts = _start(curvature, *curvature.field.split(starts.T))
     first = conditional.modes(curvature, Task.of(starts, tolerance(curvature), MOST_STEPS))
     xp = namespace(first)
     ones = xp.ones_like(first.log_marginal)
     frames = ones[:, None, None] * xp.eye(size, dtype=ones.dtype) / 4
-    frames = frames if frame is None else put(frames, 0, frame)
     lost = first.log_marginal == -np.inf
     state = Climbers(
         first.points, first.log_marginal, frames, FIRST_RADIUS * ones, lost, unfinished()
@@ -160,11 +156,11 @@ def climb(curvature: Curvature, starts: Array, frame: Array | None = None) -> Cl
     if not size:
         return state
     is_cheap = curvature.cost * len(starts) * len(stencil(size)) < CHEAP
-    if xp is not np or (is_cheap and frame is None):
+    if xp is not np or is_cheap:
         return climbed(state)
     # The best starts go first. Another follows only if a valley parts it from where they end.
     state = _some(state, np.argsort(-state.values))
-    count = LEADERS if frame is None and LEADERS * len(stencil(size)) <= 2 * curvature.width else 1
+    count = LEADERS if LEADERS * len(stencil(size)) <= 2 * curvature.width else 1
     leaders, others = (_some(state, each) for each in (slice(count), slice(count, None)))
     leaders = climbed(leaders)
     best = leaders.points[np.argmax(leaders.values)]

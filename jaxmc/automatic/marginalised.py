@@ -1,4 +1,4 @@
-"""Other forms of a model with discrete latents, and the way back from their draws."""
+"""A model with other discrete latents summed out, and the way back from its draws."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -27,23 +27,25 @@ CLEAR = 0.75
 LEAST_CHECKED = 2_000
 
 
-def sizes_of(form: Target) -> Sizes:
-    return form.program.computations.recordings.summed
+def sizes_of(model: Target) -> Sizes:
+    return model.program.computations.recordings.summed
 
 
 def _counts(target: Target) -> list[str]:
     return [site.name for site in target.layout.sites if site.discrete and site.limits is None]
 
 
-def in_words(form: Target, target: Target) -> str:
-    sizes = sizes_of(form)
-    if not sizes:
-        return f"with {', '.join(target.program.info.enumerated)} not summed out"
+def in_words(model: Target, target: Target) -> str:
+    """What begins each of its lines in `attempts`."""
+    if model is target:
+        return ""
+    if not (sizes := sizes_of(model)):
+        return f"with {', '.join(target.program.info.enumerated)} not summed out, "
     names = (name + f" (below {size:,})" * (name in _counts(target)) for name, size in sizes)
-    return f"with {', '.join(names)} summed out"
+    return f"with {', '.join(names)} summed out, "
 
 
-def forms_of(target: Target) -> Iterator[Target]:
+def models_of(target: Target) -> Iterator[Target]:
     """Those that should serve better than the model as it is written, with ever higher bounds."""
     info = target.program.info
     if info.tied_to_enumerated and not info.masked_finite:
@@ -64,18 +66,18 @@ def forms_of(target: Target) -> Iterator[Target]:
             return
 
 
-def _is_safe(form: Target, target: Target) -> bool:
+def _is_safe(model: Target, target: Target) -> bool:
     """The likelihood of a total has one peak, so any mass beyond its bound shows below the bound.
 
     That of any other count could have a second peak out there.
     """
-    info = form.program.info
+    info = model.program.info
     return not info.tied_to_enumerated and (info.enumerated_are_totals or not _counts(target))
 
 
-def _gains(form: Target, target: Target) -> bool:
+def _gains(model: Target, target: Target) -> bool:
     """Weights can take over, or else the chains could not sum these elements out by themselves."""
-    if not common.suits_chains(form):
+    if not common.suits_chains(model):
         return True
     blocks = gibbs.blocks_for(target)
     return blocks is not None and gibbs.summation(target, blocks) is None
@@ -87,7 +89,7 @@ def _crowd_their_bounds(result: Draws, target: Target) -> bool:
 
 
 def examined(stream: Stream, result: Draws, target: Target) -> Draws:
-    """A result of a form of `target`, with its summed sites drawn and their bounds checked."""
+    """A result of one of `models_of(target)`, with its summed sites drawn and bounds checked."""
     result = checked = with_summed_sites(result)
     if _counts(target) and result._verdict.sound and (lack := LEAST_CHECKED - result._size()) > 0:
         with interruption.paused():
@@ -102,13 +104,13 @@ class Resummed(Continuation):
     def extended(self, stream: Stream, old: Draws, num_samples: int) -> Draws:
         if is_traced(stream, old):
             raise TypeError("Draws whose discrete sites were summed out extend only outside jit.")
-        form = summing.resummed(old.target, self.sizes)
-        inside = old._replace(target=form, _continuation=self.inner)
+        model = summing.resummed(old.target, self.sizes)
+        inside = old._replace(target=model, _continuation=self.inner)
         return restored(self.inner.extended(stream, inside, num_samples), old.target)
 
 
 def restored(result: Draws, target: Target) -> Draws:
-    """A result of a form of `target`, as one of `target` itself."""
+    """A result of one of `models_of(target)`, as one of `target` itself."""
     result = with_summed_sites(result)
     statistics = result._statistics
     if statistics is not None:
@@ -123,12 +125,9 @@ def so_far(result: Draws, target: Target) -> Draws:
     return restored(examined(streams.fixed(), result, target), target)
 
 
-def init_for(form: Target, init: Any) -> Any:
-    """An earlier result as one of this form, if it was made in it; or the values that it needs."""
-    if isinstance(init, dict):
-        summed = form.program.info.enumerated
-        return {name: value for name, value in init.items() if name not in summed} or None
-    continuation = getattr(init, "_continuation", None)
-    if isinstance(continuation, Resummed) and continuation.sizes == sizes_of(form):
-        return init._replace(_continuation=continuation.inner)
-    return init
+def init_for(model: Target, init: Any) -> Any:
+    """Without values for the sites that it sums out."""
+    if not isinstance(init, dict):
+        return init
+    summed = model.program.info.enumerated
+    return {name: value for name, value in init.items() if name not in summed} or None

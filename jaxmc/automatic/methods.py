@@ -1,0 +1,180 @@
+"""The methods of a plan. Each takes a budget of evaluations, and gives one attempt."""
+
+import functools
+from typing import Any, NamedTuple
+
+from jaxmc.automatic.plan import Method
+from jaxmc.kernels.transition import Kernel
+from jaxmc.model import curvature as curvatures
+from jaxmc.model.field import Field
+from jaxmc.model.target import Target
+from jaxmc.proposals.base import Proposal
+from jaxmc.proposals.fitting import Fit
+from jaxmc.proposals.nested import fitting
+from jaxmc.proposals.nested.proposal import NestedLaplace
+from jaxmc.proposals.student import StudentMixture
+from jaxmc.results.draws import Draws
+from jaxmc.runtime import streams
+from jaxmc.runtime.errors import Unsuitable
+from jaxmc.runtime.pytrees import Array, is_traced
+from jaxmc.runtime.streams import Stream
+from jaxmc.samplers import common, hmc, mixtures, regions, rejuvenation, smc
+from jaxmc.samplers.chains import Outcome, run_chains
+from jaxmc.samplers.rounds import Request
+from jaxmc.samplers.setup import Hints, Origin
+from jaxmc.samplers.sir import MAX_ROUNDS, default_round, resample_in_rounds
+
+LEAST_FOR_CHAINS = 200_000  # evaluations, about those of a warm-up
+LEAST_MOVES = 20  # a particle, below which tempering is not worth starting
+RUNS_PER_BUDGET = 4  # of chains in one mode, to that of chains in all
+SHARPER = 4  # times the draws, which halves the errors of the modes' weights
+# Chains spend some tens of gradients on an effective draw, and a nested proposal costs a few.
+LEAST_EFFICIENCY = 0.12
+# In gradients. Fitting takes some hundreds of Hessians, and chains some hundred thousand gradients.
+MOST_HESSIAN_COST = 400
+SMALL_MODEL = 5_000  # numbers in an array, below which a gradient costs no less
+
+
+class Options(NamedTuple):
+    num_samples: int
+    batch_size: int | None
+    budget: int  # the most evaluations of one run
+
+
+class Attempt(NamedTuple):
+    name: str
+    outcome: Draws | str  # or why there are none
+    evaluations: Any = 0
+
+
+def _require_promising(proposal: NestedLaplace) -> None:
+    if proposal.misses_a_mode:
+        raise Unsuitable("it may have several modes")
+    if not proposal.falls_off:
+        raise Unsuitable("the hyperparameters' marginal does not fall off")
+    if not proposal.efficiency >= LEAST_EFFICIENCY:
+        efficiency = float(proposal.efficiency)
+        raise Unsuitable(f"the pilot's weights have an efficiency of {efficiency:.2f}")
+
+
+class Methods:
+    """For one model. What a method has found, later ones start from."""
+
+    def __init__(
+        self, stream: Stream, target: Target, known: Array | None, options: Options
+    ) -> None:
+        self.stream = stream
+        self.target = target
+        self.known = known  # points, as further starts
+        self.options = options
+        self.origin: Origin = None if known is None else Hints(known)  # of the chains
+        self.chains: Outcome | None = None
+
+    @property
+    def _is_traced(self) -> bool:
+        return is_traced(self.stream, self.target, self.known)
+
+    def least_cost(self, method: Method) -> int:
+        if method in (Method.CHAINS, Method.MODES):
+            return LEAST_FOR_CHAINS
+        if method is not Method.SMC:
+            return default_round(self.options.num_samples)
+        # Tempering takes about √dimension steps, and each of those as many moves.
+        moves = LEAST_MOVES * (self.target.layout.size if common.is_large(self.target) else 1)
+        return moves * smc.default_particles(self.options.num_samples)
+
+    def run(self, method: Method, budget: int) -> Attempt:
+        functions = {
+            Method.MIXTURE: self._mixture,
+            Method.NESTED: self._nested,
+            Method.CHAINS: self._chains,
+            Method.MODES: self._modes,
+            Method.SMC: self._smc,
+        }
+        return functions[method](budget)
+
+    @functools.cached_property
+    def _fitted(self) -> Fit:
+        return common.fit(self.stream, self.target, self.known)
+
+    def _resampled(
+        self, stream: Stream, proposal: Proposal, fitted: StudentMixture | None, budget: int
+    ) -> Draws:
+        count = self.options.num_samples
+        size = default_round(count, proposal)
+        rounds = min(MAX_ROUNDS, max(1, budget // size))
+        given = proposal if fitted is None else None
+        return resample_in_rounds(stream, self.target, proposal, fitted, given, count, size, rounds)
+
+    def _mixture(self, budget: int) -> Attempt:
+        self.origin = mixture = self._fitted.mixture
+        result = self._resampled(self.stream, mixture, mixture, budget)
+        count = result.diagnostics.num_proposals
+        assert count is not None
+        spent = self._fitted.evaluations + count
+        return Attempt(Method.MIXTURE.value, result, spent)
+
+    def _nested(self, budget: int) -> Attempt:
+        field = Field.of(self.target.program)
+        name = f"{Method.NESTED.value}, for {field}"
+        stream = streams.fork(self.stream, "nested")
+        try:
+            curvature = curvatures.of(self.target, field)
+            if curvature.cost > MOST_HESSIAN_COST * max(self.target.program.footprint, SMALL_MODEL):
+                raise Unsuitable("its Hessian would cost more than chains do")
+            if self._is_traced and not curvature.is_gaussian:
+                raise Unsuitable("no chains could follow poor weights")
+            proposal, seen = fitting.fit(stream, curvature, self.known)
+            if not self._is_traced:
+                self.origin = seen if proposal.misses_a_mode else self.origin
+                _require_promising(proposal)
+        except Unsuitable as reason:
+            return Attempt(name, f"skipped, as {reason}")
+        result = self._resampled(stream, proposal, None, budget)
+        return Attempt(name, result, result.diagnostics.num_proposals)
+
+    def _for_chains(self, num_samples: int, budget: int) -> tuple[Kernel, Request]:
+        batch_size = self.options.batch_size
+        return hmc.for_sample(self.target, num_samples, budget, batch_size, self._is_traced)
+
+    def _chains(self, budget: int) -> Attempt:
+        budget = min(budget, self.options.budget)
+        kernel, request = self._for_chains(self.options.num_samples, budget)
+        stream = streams.fork(self.stream, "chains")
+        outcome = run_chains(stream, self.target, kernel, self.origin, request)
+        self.chains = regions.forget_visited(outcome)
+        return Attempt(Method.CHAINS.value, regions.with_findings(self.chains), outcome.evaluations)
+
+    def _modes(self, budget: int) -> Attempt:
+        """Run the chains of each mode on their own, and weigh the modes by their evidence."""
+        assert self.chains is not None
+        count = self.options.num_samples
+        each = min(budget, self.options.budget) // RUNS_PER_BUDGET
+        kernel, request = self._for_chains(count, each)
+        found, spent = regions.survey(self.stream, self.chains, kernel, request, budget - each)
+        if not found or (len(found) > 1 and not all(mode.is_weighed for mode in found)):
+            return Attempt(Method.MODES.value, "they could not be told apart and weighed", spent)
+        if len(found) == 1:
+            return Attempt("hmc in the one mode of any weight", found[0].outcome.result, spent)
+        stream = streams.fork(self.stream, "mixing")
+        result, weights = mixtures.mixed(stream, found, count)
+        each = min(each, int(budget - spent) // len(found))
+        if result.ess < count / 2 and each >= LEAST_FOR_CHAINS:  # the weights are too vague
+            kernel, request = self._for_chains(SHARPER * count, each)
+            longer = [mode.continued(kernel, request) for mode in found]
+            spent += sum(float(mode.outcome.evaluations) for mode in longer)
+            if all(mode.is_weighed and not regions.has_abandoned(mode.outcome) for mode in longer):
+                result, weights = mixtures.mixed(stream, longer, count)
+        return Attempt(f"hmc in each of {len(found)} modes, with weights {weights}", result, spent)
+
+    def _smc(self, budget: int) -> Attempt:
+        target = self.target
+        from_prior = smc.starts_from_prior(target)
+        count = smc.default_particles(self.options.num_samples)
+        fitted = smc.placeholder(target) if common.is_large(target) else self._fitted.mixture
+        stream = streams.fork(self.stream, "tempering")
+        blocks = rejuvenation.blocks_for(target, from_prior)
+        sizes = self.options.num_samples, count, min(budget, self.options.budget) // count
+        result = smc.temper(stream, target, None, fitted, blocks, *sizes)
+        name = f"smc from the {'prior' if from_prior else 'fit'} with {count:,} particles"
+        return Attempt(name, result, result.diagnostics.num_proposals)

@@ -1,0 +1,82 @@
+"""From a model's structure to the methods that `sample` tries, in order. Nothing is evaluated."""
+
+import enum
+from typing import NamedTuple
+
+from jaxmc.checks.verdicts import Problem
+from jaxmc.model.field import Field
+from jaxmc.model.target import Target
+from jaxmc.runtime.errors import Unsuitable
+from jaxmc.samplers import smc
+from jaxmc.samplers.common import LARGE, SMALL
+
+MOST_COEFFICIENTS = 200  # beyond them a dense fit has too few draws for its covariance
+SQUARES_PER_ROW = 8  # about where a logistic regression's fit costs as much as its chains
+NONE = Problem(0)
+SEVERAL_MODES = Problem.UNMIXED | Problem.UNWEIGHED
+FUNNEL = Problem.FUNNEL | Problem.DIVERGENT
+
+
+class Method(enum.Enum):
+    MIXTURE = "sir with a Student-t mixture"
+    NESTED = "sir with a nested Laplace proposal"
+    CHAINS = "hmc"
+    MODES = "hmc in each mode"
+    SMC = "smc"
+
+
+class Step(NamedTuple):
+    method: Method
+    only_after: Problem = NONE  # one of these, if there are any
+    unless: Problem = NONE
+
+    def is_due(self, seen: Problem) -> bool:
+        """After earlier steps that have failed with these problems."""
+        return not seen & self.unless and bool(seen & self.only_after or not self.only_after)
+
+
+class Structure(NamedTuple):
+    size: int  # coordinates
+    is_hierarchical: bool = False
+    has_field: bool = False  # with hyperparameters
+    num_rows: float = 0  # of the design matrix, if it is a regression with no hyperparameters
+    starts_from_prior: bool = True  # whether SMC can
+
+    @classmethod
+    def of(cls, target: Target) -> "Structure":
+        size, program = target.layout.size, target.program
+        plain = cls(
+            size, program.info.hierarchical, starts_from_prior=smc.starts_from_prior(target)
+        )
+        if plain.suits_a_mixture:
+            return plain
+        try:
+            field = Field.of(program)
+        except Unsuitable:
+            return plain
+        if field.num_hyperparameters:
+            return plain._replace(has_field=True)
+        return plain._replace(num_rows=program.largest_matrix / size)
+
+    @property
+    def suits_a_mixture(self) -> bool:
+        """A regression's log weights have a variance of about size² / rows."""
+        is_nearly_normal = self.size**2 <= SQUARES_PER_ROW * self.num_rows
+        is_small = self.size <= SMALL and not self.is_hierarchical
+        return is_small or (is_nearly_normal and self.size <= MOST_COEFFICIENTS)
+
+
+def plan(structure: Structure) -> list[Step]:
+    """Weights, then chains, and then what can weigh the modes that those have found."""
+    modes = Step(Method.MODES, SEVERAL_MODES, unless=Problem.RELABELLED)
+    if structure.suits_a_mixture:
+        steps = [Step(Method.MIXTURE), Step(Method.CHAINS, unless=Problem.MISSED_MODE), modes]
+        tempering = Step(Method.SMC)
+    else:
+        steps = [Step(Method.NESTED)] * structure.has_field + [Step(Method.CHAINS), modes]
+        steps += [Step(Method.MIXTURE, SEVERAL_MODES)] * (structure.size <= LARGE)
+        tempering = Step(Method.SMC, SEVERAL_MODES)
+    if structure.starts_from_prior:
+        return [*steps, tempering]
+    # Only the prior leads into a funnel's neck, and a large model has no fit to start from.
+    return steps + [tempering._replace(unless=FUNNEL)] * (structure.size <= LARGE)
