@@ -8,6 +8,7 @@ import numpyro as _numpyro
 # ArviZ 1.x leaves a lazy module under this name. Importing a submodule first would load that twice.
 _numpyro.__version__  # noqa: B018
 
+from jaxmc import moved as _moved
 from jaxmc import plots, proposals, weights
 from jaxmc.analysis.comparison import log_bayes_factor, model_probabilities
 from jaxmc.analysis.evidence import bridge_sampling
@@ -16,9 +17,17 @@ from jaxmc.analysis.influence import LeaveOneOut
 from jaxmc.analysis.loo import leave_one_out
 from jaxmc.analysis.reweighting import reweight
 from jaxmc.analysis.scores import compare
+from jaxmc.analysis.validation import CrossValidation, cross_validate
 from jaxmc.automatic.sample import sample
-from jaxmc.checks.estimates import Estimate
-from jaxmc.checks.verdicts import Diagnostics
+from jaxmc.diagnostics.estimates import Estimate
+from jaxmc.diagnostics.verdicts import Diagnostics
+from jaxmc.importance_sampling.importance import importance
+from jaxmc.importance_sampling.integration import integrate
+from jaxmc.importance_sampling.rejection import rejection
+from jaxmc.importance_sampling.sir import sir
+from jaxmc.mcmc.hmc import hmc
+from jaxmc.mcmc.metropolis import metropolis
+from jaxmc.mcmc.step import hmc_init, hmc_step, hmc_warm_up, metropolis_init, metropolis_step
 from jaxmc.model.building import from_log_density, from_numpyro
 from jaxmc.model.target import Target
 from jaxmc.numpyro_kernel.kernels import HMC, RandomWalkMetropolis
@@ -26,18 +35,12 @@ from jaxmc.results.draws import Draws
 from jaxmc.results.restoring import from_arviz
 from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime.errors import ReliabilityWarning, SamplingError
-from jaxmc.samplers.hmc import hmc
-from jaxmc.samplers.importance import importance
-from jaxmc.samplers.integration import integrate
-from jaxmc.samplers.metropolis import metropolis
-from jaxmc.samplers.rejection import rejection
-from jaxmc.samplers.sir import sir
-from jaxmc.samplers.smc import smc
-from jaxmc.samplers.step import hmc_init, hmc_step, hmc_warm_up, metropolis_init, metropolis_step
+from jaxmc.tempering.smc import smc
 from jaxmc.univariate.adaptive_rejection import adaptive_rejection
 from jaxmc.univariate.inversion import inverse_transform
 from jaxmc.univariate.truncation import truncated
-from jaxmc.validation import CrossValidation, cross_validate
+
+_moved.register()
 
 __version__ = "0.1.0"
 

@@ -13,9 +13,9 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
 from jaxmc.analysis.influence import LeaveOneOut
-from jaxmc.frontend import densities
+from jaxmc.diagnostics.precision import in_own_precision
 from jaxmc.model.line import Line
-from jaxmc.model.precision import in_own_precision
+from jaxmc.model.numpyro import densities
 from jaxmc.proposals.resolving import resolve
 from jaxmc.results.base import Result, checked_result
 from jaxmc.results.weighted import WeightedDraws

@@ -8,10 +8,13 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 import jax
 import matplotlib
 import pytest
+from jax.extend import backend
 
 from jaxmc.runtime import control
 
 matplotlib.use("agg")
+
+MOST_PROGRAMS = 150  # that one module hands on to the next
 
 
 def pytest_configure(config):
@@ -33,7 +36,8 @@ def bounded_caches():
     default.
     """
     yield
-    jax.clear_caches()
+    if len(backend.get_backend().live_executables()) > MOST_PROGRAMS:
+        jax.clear_caches()
 
 
 @pytest.fixture
@@ -63,11 +67,3 @@ def scratch(tmp_path, monkeypatch):
     yield tmp_path
     plt.close("all")
     jax.config.update("jax_enable_x64", False)
-
-
-@pytest.fixture(scope="module")
-def without_fields():
-    """For tests of the chains to which `sample` turns, on models that would not need them."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxmc.samplers.fields.field_of", lambda target: None)
-        yield

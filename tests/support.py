@@ -16,10 +16,15 @@ from numpyro.distributions import constraints
 from scipy import special, stats
 
 import jaxmc
-from jaxmc.checks.estimates import Weighting
-from jaxmc.checks.report import Report
-from jaxmc.checks.verdicts import Verdict
+from jaxmc.automatic.methods import Methods, Options
+from jaxmc.automatic.plan import Method
+from jaxmc.diagnostics.estimates import Weighting
+from jaxmc.diagnostics.report import Report
+from jaxmc.diagnostics.verdicts import Verdict
+from jaxmc.mcmc.hmc import default_budget
+from jaxmc.results.delivery import deliver
 from jaxmc.results.weighted import result_of
+from jaxmc.runtime import streams
 from jaxmc.runtime.pytrees import as_columns
 
 N = 4_000
@@ -67,6 +72,18 @@ def drawn(model, *args, size=N, **draws):
         values = jax.vmap(target.program.outputs, (0, None))(latents, target.data)
     report = Report(np.asarray(size, target.program.dtype), Verdict.of({}), jaxmc.Diagnostics())
     return result_of("exact", target, values, report, Weighting())
+
+
+def by_chains(key, target, num_samples=N):
+    """The chains of `sample`, for a model that would not need them."""
+    budget = default_budget(num_samples)
+    methods = Methods(streams.from_key(key), target, None, Options(num_samples, None, budget))
+    return deliver(methods.run(Method.CHAINS, budget).outcome)
+
+
+def optimised_jit(function):
+    """At XLA's default level, which the tests otherwise turn down."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3})
 
 
 def flat(name, support=constraints.real, shape=()):

@@ -18,32 +18,29 @@ import pytest
 from support import Y, conjugate, key, model
 
 import jaxmc
+from jaxmc.mcmc.step import HMCInfo, HMCState, MetropolisInfo, MetropolisState
 from jaxmc.model.target import Unconstrained
 from jaxmc.proposals.student import StudentMixture
-from jaxmc.samplers.step import HMCInfo, HMCState, MetropolisInfo, MetropolisState
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "runtime",
     "weights",
-    "linalg",
-    "graph",
-    "frontend",
     "model",
-    "prediction",
-    "search",
+    "marginal",
+    "optimize",
     "proposals",
-    "kernels",
-    "adapt",
-    "checks",
+    "diagnostics",
     "results",
+    "importance_sampling",
+    "mcmc",
     "univariate",
-    "samplers",
+    "tempering",
+    "automatic",
     "analysis",
     "plots",
     "numpyro_kernel",
-    "auto",
-    "validation",
+    "moved",
     "__init__",
 ]
 
@@ -180,13 +177,24 @@ def test_no_modules_import_each_other():
         for path in (ROOT / "jaxmc").rglob("*.py")
     }
     order = list(graphlib.TopologicalSorter(graph).static_order())  # it raises at a cycle
-    assert order.index("jaxmc.model.target") < order.index("jaxmc.auto")
+    assert order.index("jaxmc.model.target") < order.index("jaxmc.automatic.sample")
 
 
 def test_the_algorithms_see_a_density_and_no_target():
     """Only proposals that users make or call themselves know of positions and models."""
-    facing_users = {"base", "fitted", "flow", "guides", "moves", "resolving", "student", "supplied"}
-    for layer in ("graph", "frontend", "search", "proposals", "kernels", "adapt", "checks"):
+    facing_users = {
+        "base",
+        "default",
+        "fitted",
+        "flow",
+        "guides",
+        "moves",
+        "resolving",
+        "student",
+        "supplied",
+    }
+    layers = "model/graph", "model/numpyro", "optimize", "proposals", "mcmc/kernels", "mcmc/adapt"
+    for layer in layers:
         for path in (ROOT / "jaxmc" / layer).glob("*.py"):
             if layer != "proposals" or path.stem not in facing_users:
                 assert "jaxmc.model.target" not in path.read_text(encoding="utf-8"), path

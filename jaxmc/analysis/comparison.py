@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.analysis.evidence import bridge_sampling
-from jaxmc.checks.estimates import Estimate
+from jaxmc.diagnostics.estimates import Estimate
+from jaxmc.diagnostics.precision import in_own_precision
 from jaxmc.model import observations
-from jaxmc.model.precision import in_own_precision
 from jaxmc.results.base import Result, checked_result
 from jaxmc.results.delivery import stream_of
 from jaxmc.runtime import streams
@@ -28,7 +28,7 @@ def _evidence(name: Any, result: Any) -> Estimate:
             "arbitrary. Give every site a proper prior."
         )
     found = result.log_evidence
-    sound = result._verdict.sound
+    sound = result._verdict.reliable
     single = not is_traced(result) and not np.ndim(sound)
     if found is None or (single and sound and not found.reliable):
         # It has its own warning. The draws serve as a key, since they differ as their keys did.

@@ -3,22 +3,22 @@
 import jax
 import numpy as np
 
-from jaxmc.adapt import lockstep, metric
-from jaxmc.adapt.centring import recentred
-from jaxmc.checks import verdicts
-from jaxmc.checks.estimates import Estimate, as_evidence
-from jaxmc.checks.verdicts import Problem
-from jaxmc.kernels.moves import Leapfrog
+from jaxmc.diagnostics import verdicts
+from jaxmc.diagnostics.estimates import Estimate, as_evidence
+from jaxmc.diagnostics.precision import in_own_precision
+from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.mcmc import bridging, setup
+from jaxmc.mcmc.adapt import lockstep, metric
+from jaxmc.mcmc.adapt.centring import recentred
+from jaxmc.mcmc.annealing import Recentred, sharpened
+from jaxmc.mcmc.kernels.moves import Leapfrog
 from jaxmc.model import requests
-from jaxmc.model.precision import in_own_precision
 from jaxmc.model.target import Target
 from jaxmc.results.base import Result, checked_result
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.errors import warn
 from jaxmc.runtime.pytrees import Array, is_traced, on_host
-from jaxmc.samplers import bridging, setup
-from jaxmc.samplers.annealing import Recentred, sharpened
 
 PARTS = 4  # into which the draws are cut; half of them shape the proposal and half judge it
 LEAST_DRAWS = 100  # fewer cannot both fit a proposal and judge it
@@ -108,8 +108,8 @@ def bridge_sampling(
             found = bridging.log_evidence(for_bridge, *draws, num_proposals)
     offset = result.diagnostics._rounding_offset
     value = found.value + (0 if offset is None else offset)
-    found = as_evidence(value, found.standard_error, found.reliable & result._verdict.sound)
+    found = as_evidence(value, found.standard_error, found.reliable & result._verdict.reliable)
     if not is_traced(found) and not found.reliable:
-        cause = Problem.POOR_OVERLAP if result._verdict.sound else Problem.INHERITED
+        cause = Problem.POOR_OVERLAP if result._verdict.reliable else Problem.INHERITED
         warn(f"bridge_sampling: {verdicts.MESSAGES[cause]}")
     return jax.device_put(found)

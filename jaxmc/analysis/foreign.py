@@ -6,21 +6,21 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
-from jaxmc.adapt import lockstep
 from jaxmc.analysis import evidence, runs
-from jaxmc.checks import geometry, verdicts
-from jaxmc.checks.estimates import Weighting
-from jaxmc.checks.mixing import Criteria, mixing_report
-from jaxmc.checks.report import Report
-from jaxmc.checks.verdicts import Problem
-from jaxmc.frontend.sites import Values
+from jaxmc.diagnostics import geometry, verdicts
+from jaxmc.diagnostics.estimates import Weighting
+from jaxmc.diagnostics.mixing import Criteria, mixing_report
+from jaxmc.diagnostics.report import Report
+from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.mcmc import annealing, bridging
+from jaxmc.mcmc.adapt import lockstep
+from jaxmc.mcmc.rounds import MOST_DIVERGENT
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.results.delivery import deliver, stream_of
 from jaxmc.results.draws import Draws
 from jaxmc.results.finish import Examined, finish
 from jaxmc.runtime.pytrees import Array
-from jaxmc.samplers import annealing, bridging
-from jaxmc.samplers.rounds import MOST_DIVERGENT
 
 # NumPyro's extra fields, under ArviZ's names.
 STATISTICS = {
@@ -111,7 +111,7 @@ def from_mcmc(mcmc: MCMC, /, *args: Any, **kwargs: Any) -> Draws:
             some = geometry.strided(lockstep.side_by_side(draws.rows).T)
             examined = Examined(draws.kernel.density, some, on_edge=on_edge)
             if target.has_evidence:
-                sound = report.verdict.sound
+                sound = report.verdict.reliable
                 found = (
                     annealing.sharpened(stream, draws)
                     if sound

@@ -11,11 +11,11 @@ from jax.tree_util import Partial
 
 from jaxmc.analysis import own_latents, scores, tails
 from jaxmc.analysis.quadrature import Integrals
-from jaxmc.checks import estimates
-from jaxmc.checks.estimates import Estimate
-from jaxmc.frontend.sites import Values
+from jaxmc.diagnostics import estimates
+from jaxmc.diagnostics.estimates import Estimate
+from jaxmc.diagnostics.precision import in_own_precision
 from jaxmc.model.likelihood import Likelihood
-from jaxmc.model.precision import in_own_precision
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import in_blocks

@@ -10,13 +10,13 @@ import numpy as np
 from jaxmc.analysis import own_latents, scores, tails
 from jaxmc.analysis.influence import Fit, LeaveOneOut
 from jaxmc.analysis.neighbours import MARGIN, neighbours
-from jaxmc.checks import verdicts
-from jaxmc.frontend.sites import Values
-from jaxmc.graph.closures import Closure, require_function
+from jaxmc.diagnostics import verdicts
+from jaxmc.diagnostics.precision import in_own_precision
 from jaxmc.model import likelihood as likelihoods
 from jaxmc.model import observations
+from jaxmc.model.graph.closures import Closure, require_function
 from jaxmc.model.likelihood import Likelihood, Sites
-from jaxmc.model.precision import in_own_precision
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.results.base import Result, checked_probabilities, checked_result
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import namespace, put
@@ -150,7 +150,7 @@ def leave_one_out(
             on_host(_unseen(fit, own.others, found.lowest)) > MOST_UNSEEN
         )
     counted = likelihood.is_counted
-    reliable = ~(is_doubtful & counted) & result._verdict.sound
+    reliable = ~(is_doubtful & counted) & result._verdict.reliable
     if not is_traced(reliable) and not np.all(reliable):
         warn(
             f"leave_one_out: re-weighting fails for observations "

@@ -6,7 +6,7 @@ No weight can show such mass, since no draw lies there.
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.frontend.sites import Values
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.runtime.pytrees import length
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxmc.analysis import quadrature
 from jaxmc.analysis.quadrature import Integrals
-from jaxmc.frontend.handlers import draw_site, is_missing_half
-from jaxmc.frontend.sites import Values
 from jaxmc.model import independence
 from jaxmc.model.likelihood import Likelihood
+from jaxmc.model.numpyro.handlers import draw_site, is_missing_half
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.runtime.control import eagerly
 from jaxmc.runtime.pytrees import Array, Flag, is_traced, on_host

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.frontend import densities, supports
-from jaxmc.frontend.sites import Values
 from jaxmc.model.likelihood import Likelihood
+from jaxmc.model.numpyro import densities, supports
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.runtime.pytrees import Array, Record, float_type, select, static
 from jaxmc.weights.arithmetic import drop_nan
 

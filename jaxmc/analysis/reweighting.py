@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.analysis.neighbours import MARGIN, neighbours
-from jaxmc.checks import coverage, estimates, geometry, verdicts
-from jaxmc.checks.estimates import Estimate, Weighting
-from jaxmc.checks.report import weight_report
-from jaxmc.checks.verdicts import Problem
-from jaxmc.frontend.sites import Values
-from jaxmc.model import precision
+from jaxmc.diagnostics import coverage, estimates, geometry, precision, verdicts
+from jaxmc.diagnostics.estimates import Estimate, Weighting
+from jaxmc.diagnostics.report import weight_report
+from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target, prepared
+from jaxmc.proposals import default
 from jaxmc.proposals.base import log_ratio
 from jaxmc.proposals.moments import match
 from jaxmc.proposals.student import Component, Geometry, StudentMixture
@@ -24,7 +24,6 @@ from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Array
-from jaxmc.samplers import common
 from jaxmc.weights.arithmetic import drop_nan, normalize
 from jaxmc.weights.pareto import smooth
 from jaxmc.weights.resampling import choose
@@ -144,7 +143,7 @@ def _reweight(result: Result, new: Target) -> WeightedDraws:
     ess = estimates.worst_ess(result._latents, weighting)
     report = weight_report(running, ess)
     report = report.adding(
-        {Problem.LOW_ESS: verdicts.too_few(ess, size), Problem.INHERITED: ~result._verdict.sound}
+        {Problem.LOW_ESS: verdicts.too_few(ess, size), Problem.INHERITED: ~result._verdict.reliable}
     )
 
     # The evidence changes by the old posterior's mean of the density ratio.
@@ -168,7 +167,7 @@ def _reweight(result: Result, new: Target) -> WeightedDraws:
 
     report = report._replace(log_evidence=evidence)
     log_ceiling = log_change + jnp.log(size)
-    if common.is_large(new):  # no proposal could stand for the new target
+    if default.is_large(new):  # no proposal could stand for the new target
         beyond = _beside_the_draws(old, new, result._latents, densities) > log_ceiling + MARGIN
         report = report.adding(
             {Problem.UNCOVERED: jnp.any(beyond)}, uncovered_mass=jnp.mean(beyond)

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
-from jaxmc.frontend.functions import Summing, negated, numpyro_energy
-from jaxmc.frontend.sites import Values
 from jaxmc.model.building import from_log_density, from_numpyro
+from jaxmc.model.numpyro.functions import Summing, negated, numpyro_energy
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.runtime import private
 from jaxmc.runtime.control import stage

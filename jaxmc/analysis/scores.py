@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.checks.estimates import Estimate
+from jaxmc.diagnostics.estimates import Estimate
 from jaxmc.results.base import Result
 from jaxmc.results.printing import aligned
 from jaxmc.runtime.arrays import namespace

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxmc.analysis import quadrature
 from jaxmc.analysis.quadrature import Integrals
-from jaxmc.frontend.sites import Values
 from jaxmc.model.likelihood import Likelihood
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.runtime.batching import in_blocks
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Array, length, padded

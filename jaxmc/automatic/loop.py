@@ -11,16 +11,16 @@ import numpy as np
 from jaxmc.automatic import marginalised
 from jaxmc.automatic.methods import Attempt, Methods, Options
 from jaxmc.automatic.plan import NONE, SEVERAL_MODES, Method, Structure, plan
-from jaxmc.checks.chains import lie_outside
-from jaxmc.checks.verdicts import Problem, in_words
-from jaxmc.model import precision
+from jaxmc.diagnostics import precision
+from jaxmc.diagnostics.chains import lie_outside
+from jaxmc.diagnostics.verdicts import Problem, in_words
+from jaxmc.mcmc import hmc, modes, refits
+from jaxmc.mcmc.chains import Outcome
 from jaxmc.model.target import Target
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import interruption, streams
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import hmc, refits, regions
-from jaxmc.samplers.chains import Outcome
 
 # No other method can mend these, but more digits may.
 ARITHMETIC = (
@@ -60,11 +60,11 @@ def faults(problems: Problem, ess: float) -> tuple[Any, ...]:
 
 
 def _covers(result: Draws, chains: Outcome) -> bool:
-    are_apart = chains.result._verdict.has(Problem.UNMIXED) or regions.has_abandoned(chains)
+    are_apart = chains.result._verdict.has(Problem.UNMIXED) or modes.has_restarted(chains)
     if result.method.startswith("hmc") or not are_apart:
         return True
-    ends = np.median(regions.Region(streams.fixed(), chains).features[:-1], axis=1)
-    centres = np.concatenate([ends, chains.abandoned], axis=1)
+    ends = np.median(modes.Mode(streams.fixed(), chains).features[:-1], axis=1)
+    centres = np.concatenate([ends, chains.restart_points], axis=1)
     drawn = np.asarray(result.target.map(Target.point_of, result._latents), float).T
     margin = 1e-5 * np.abs(np.nanmax(drawn, axis=1))
     margin += result.target.layout.per_coordinate("discrete") / 2
@@ -109,7 +109,7 @@ class Loop:
     def _judged(self, result: Draws, methods: Methods, target: Target) -> Tried:
         if methods.target is not target:
             result = marginalised.examined(streams.fork(methods.stream, "tail"), result, target)
-        is_short = result._verdict.sound and result.ess < self.options.num_samples / 2
+        is_short = result._verdict.reliable and result.ess < self.options.num_samples / 2
         return Tried(result._with_problems({Problem.LOW_ESS: is_short}), methods).against_chains()
 
     def _fit(self, target: Target, prefix: str = "") -> Draws | None:

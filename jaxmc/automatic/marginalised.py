@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.checks.verdicts import Problem
-from jaxmc.kernels import gibbs
-from jaxmc.model import summing
-from jaxmc.model.summing import Sizes
+from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.marginal import summing
+from jaxmc.marginal.summing import Sizes
+from jaxmc.mcmc.kernels import gibbs
 from jaxmc.model.target import Target
-from jaxmc.results.delivery import Continuation, with_summed_sites
+from jaxmc.proposals import default
+from jaxmc.results.delivery import SamplerState, with_summed_sites
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import interruption, streams
 from jaxmc.runtime.errors import Unsuitable
 from jaxmc.runtime.pytrees import is_traced, static
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import common
 
 LEAST_BOUND = 64  # of a count
 HEADROOM = 8  # the first bound over the largest observed count, as for a detection rate of 1 in 8
@@ -50,8 +50,8 @@ def models_of(target: Target) -> Iterator[Target]:
     info = target.program.info
     if info.tied_to_enumerated and not info.masked_finite:
         # The sum makes a prior a mixture, as of a spike and a slab, which no centring can mend.
-        yield summing.resummed(target, ())
-    if not target.layout.has_discrete or not common.suits_chains(target):
+        yield summing.marginalised(target, ())
+    if not target.layout.has_discrete or not default.suits_chains(target):
         return
     first = max(LEAST_BOUND, 1 << (HEADROOM * summing.largest_count(target)).bit_length())
     for index in range(MOST_BOUNDS if _counts(target) else 1):
@@ -61,7 +61,7 @@ def models_of(target: Target) -> Iterator[Target]:
             listed = summing.listed(target, sizes)
             if not (_is_safe(listed, target) and _gains(listed, target)):
                 return
-            yield summing.resummed(target, sizes)
+            yield summing.marginalised(target, sizes)
         except Unsuitable:
             return
 
@@ -77,7 +77,7 @@ def _is_safe(model: Target, target: Target) -> bool:
 
 def _gains(model: Target, target: Target) -> bool:
     """Weights can take over, or else the chains could not sum these elements out by themselves."""
-    if not common.suits_chains(model):
+    if not default.suits_chains(model):
         return True
     blocks = gibbs.blocks_for(target)
     return blocks is not None and gibbs.summation(target, blocks) is None
@@ -91,20 +91,24 @@ def _crowd_their_bounds(result: Draws, target: Target) -> bool:
 def examined(stream: Stream, result: Draws, target: Target) -> Draws:
     """A result of one of `models_of(target)`, with its summed sites drawn and bounds checked."""
     result = checked = with_summed_sites(result)
-    if _counts(target) and result._verdict.sound and (lack := LEAST_CHECKED - result._size()) > 0:
+    if (
+        _counts(target)
+        and result._verdict.reliable
+        and (lack := LEAST_CHECKED - result._size()) > 0
+    ):
         with interruption.paused():
             checked = result._continuation.extended(stream, result, lack)
     return result._with_problems({Problem.CUT_OFF: _crowd_their_bounds(checked, target)})
 
 
-class Resummed(Continuation):
+class MarginalisedState(SamplerState):
     inner: Any
     sizes: Sizes = static()
 
     def extended(self, stream: Stream, old: Draws, num_samples: int) -> Draws:
         if is_traced(stream, old):
             raise TypeError("Draws whose discrete sites were summed out extend only outside jit.")
-        model = summing.resummed(old.target, self.sizes)
+        model = summing.marginalised(old.target, self.sizes)
         inside = old._replace(target=model, _continuation=self.inner)
         return restored(self.inner.extended(stream, inside, num_samples), old.target)
 
@@ -116,7 +120,7 @@ def restored(result: Draws, target: Target) -> Draws:
     if statistics is not None:
         latents = target.layout.latents_in(result._values)
         statistics = statistics | {"lp": target.map(Target.density_of, latents)}
-    continuation = Resummed(result._continuation, sizes_of(result.target))
+    continuation = MarginalisedState(result._continuation, sizes_of(result.target))
     return result._replace(target=target, _statistics=statistics, _continuation=continuation)
 
 

@@ -4,10 +4,16 @@ import functools
 from typing import Any, NamedTuple
 
 from jaxmc.automatic.plan import Method
-from jaxmc.kernels.transition import Kernel
-from jaxmc.model import curvature as curvatures
-from jaxmc.model.field import Field
+from jaxmc.importance_sampling.sir import MAX_ROUNDS, default_round, resample_in_rounds
+from jaxmc.marginal import curvature as curvatures
+from jaxmc.marginal.field import Field
+from jaxmc.mcmc import hmc, mixtures, modes
+from jaxmc.mcmc.chains import Outcome, run_chains
+from jaxmc.mcmc.kernels.transition import Kernel
+from jaxmc.mcmc.rounds import Request
+from jaxmc.mcmc.setup import Hints, Origin
 from jaxmc.model.target import Target
+from jaxmc.proposals import default
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.fitting import Fit
 from jaxmc.proposals.nested import fitting
@@ -18,11 +24,7 @@ from jaxmc.runtime import streams
 from jaxmc.runtime.errors import Unsuitable
 from jaxmc.runtime.pytrees import Array, is_traced
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import common, hmc, mixtures, regions, rejuvenation, smc
-from jaxmc.samplers.chains import Outcome, run_chains
-from jaxmc.samplers.rounds import Request
-from jaxmc.samplers.setup import Hints, Origin
-from jaxmc.samplers.sir import MAX_ROUNDS, default_round, resample_in_rounds
+from jaxmc.tempering import rejuvenation, smc
 
 LEAST_FOR_CHAINS = 200_000  # evaluations, about those of a warm-up
 LEAST_MOVES = 20  # a particle, below which tempering is not worth starting
@@ -80,7 +82,7 @@ class Methods:
         if method is not Method.SMC:
             return default_round(self.options.num_samples)
         # Tempering takes about √dimension steps, and each of those as many moves.
-        moves = LEAST_MOVES * (self.target.layout.size if common.is_large(self.target) else 1)
+        moves = LEAST_MOVES * (self.target.layout.size if default.is_large(self.target) else 1)
         return moves * smc.default_particles(self.options.num_samples)
 
     def run(self, method: Method, budget: int) -> Attempt:
@@ -95,7 +97,7 @@ class Methods:
 
     @functools.cached_property
     def _fitted(self) -> Fit:
-        return common.fit(self.stream, self.target, self.known)
+        return default.fit(self.stream, self.target, self.known)
 
     def _resampled(
         self, stream: Stream, proposal: Proposal, fitted: StudentMixture | None, budget: int
@@ -142,8 +144,8 @@ class Methods:
         kernel, request = self._for_chains(self.options.num_samples, budget)
         stream = streams.fork(self.stream, "chains")
         outcome = run_chains(stream, self.target, kernel, self.origin, request)
-        self.chains = regions.forget_visited(outcome)
-        return Attempt(Method.CHAINS.value, regions.with_findings(self.chains), outcome.evaluations)
+        self.chains = modes.forget_visited(outcome)
+        return Attempt(Method.CHAINS.value, modes.with_findings(self.chains), outcome.evaluations)
 
     def _modes(self, budget: int) -> Attempt:
         """Run the chains of each mode on their own, and weigh the modes by their evidence."""
@@ -151,7 +153,7 @@ class Methods:
         count = self.options.num_samples
         each = min(budget, self.options.budget) // RUNS_PER_BUDGET
         kernel, request = self._for_chains(count, each)
-        found, spent = regions.survey(self.stream, self.chains, kernel, request, budget - each)
+        found, spent = modes.survey(self.stream, self.chains, kernel, request, budget - each)
         if not found or (len(found) > 1 and not all(mode.is_weighed for mode in found)):
             return Attempt(Method.MODES.value, "they could not be told apart and weighed", spent)
         if len(found) == 1:
@@ -163,7 +165,7 @@ class Methods:
             kernel, request = self._for_chains(SHARPER * count, each)
             longer = [mode.continued(kernel, request) for mode in found]
             spent += sum(float(mode.outcome.evaluations) for mode in longer)
-            if all(mode.is_weighed and not regions.has_abandoned(mode.outcome) for mode in longer):
+            if all(mode.is_weighed and not modes.has_restarted(mode.outcome) for mode in longer):
                 result, weights = mixtures.mixed(stream, longer, count)
         return Attempt(f"hmc in each of {len(found)} modes, with weights {weights}", result, spent)
 
@@ -171,7 +173,7 @@ class Methods:
         target = self.target
         from_prior = smc.starts_from_prior(target)
         count = smc.default_particles(self.options.num_samples)
-        fitted = smc.placeholder(target) if common.is_large(target) else self._fitted.mixture
+        fitted = smc.placeholder(target) if default.is_large(target) else self._fitted.mixture
         stream = streams.fork(self.stream, "tempering")
         blocks = rejuvenation.blocks_for(target, from_prior)
         sizes = self.options.num_samples, count, min(budget, self.options.budget) // count

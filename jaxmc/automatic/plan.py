@@ -3,12 +3,12 @@
 import enum
 from typing import NamedTuple
 
-from jaxmc.checks.verdicts import Problem
-from jaxmc.model.field import Field
+from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.marginal.field import Field
 from jaxmc.model.target import Target
+from jaxmc.proposals.default import LARGE, SMALL
 from jaxmc.runtime.errors import Unsuitable
-from jaxmc.samplers import smc
-from jaxmc.samplers.common import LARGE, SMALL
+from jaxmc.tempering import smc
 
 MOST_COEFFICIENTS = 200  # beyond them a dense fit has too few draws for its covariance
 SQUARES_PER_ROW = 8  # about where a logistic regression's fit costs as much as its chains

@@ -7,13 +7,13 @@ from jax.sharding import Mesh
 
 from jaxmc.automatic import loop
 from jaxmc.automatic.methods import Options
+from jaxmc.mcmc import hmc
 from jaxmc.model import requests
 from jaxmc.model.target import Target
 from jaxmc.results.delivery import attended
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments
 from jaxmc.runtime.pytrees import is_traced
-from jaxmc.samplers import hmc
 
 RUNS_PER_CALL = 4  # by default; chains in separate modes can use up a run's budget to no end
 

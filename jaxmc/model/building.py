@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from numpyro.distributions import constraints
 
-from jaxmc.frontend.arguments import copied, is_numbers
-from jaxmc.frontend.functions import DensityModel
-from jaxmc.frontend.recording import Source
 from jaxmc.model import observations
+from jaxmc.model.numpyro.arguments import copied, is_numbers
+from jaxmc.model.numpyro.functions import DensityModel
+from jaxmc.model.numpyro.recording import Source
 from jaxmc.model.program import program_for
 from jaxmc.model.target import Target
 from jaxmc.runtime.pytrees import PyTree, is_traced

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.frontend.centring import Centring
-from jaxmc.frontend.coordinates import Evaluation, Place, Summation
-from jaxmc.frontend.sites import Layout, Values
-from jaxmc.graph import batching
-from jaxmc.graph.graph import Data, Graph
-from jaxmc.graph.rerolling import rerolled
+from jaxmc.model.graph import batching
+from jaxmc.model.graph.graph import Data, Graph
+from jaxmc.model.graph.rerolling import rerolled
+from jaxmc.model.numpyro.centring import Centring
+from jaxmc.model.numpyro.coordinates import Evaluation, Place, Summation
+from jaxmc.model.numpyro.sites import Layout, Values
 from jaxmc.model.program import Program
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import Plan, map_blocks, map_rows

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 
-from jaxmc.graph import dependence
-from jaxmc.graph.dependence import Dependence
-from jaxmc.graph.graph import Graph
 from jaxmc.model.density import Density
+from jaxmc.model.graph import dependence
+from jaxmc.model.graph.dependence import Dependence
+from jaxmc.model.graph.graph import Graph
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import is_traced
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.frontend.sites import Values
-from jaxmc.graph.closures import Closure
 from jaxmc.model import observations
+from jaxmc.model.graph.closures import Closure
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.runtime.arrays import namespace, sums_by
 from jaxmc.runtime.control import eagerly

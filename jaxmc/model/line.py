@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jaxmc.frontend.sites import Layout, Values
 from jaxmc.model.density import Density, or_missing
+from jaxmc.model.numpyro.sites import Layout, Values
 from jaxmc.model.target import Target
 from jaxmc.runtime.batching import map_rows
 from jaxmc.runtime.pytrees import Array, Record

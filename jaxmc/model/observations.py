@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.frontend.computations import Observation
-from jaxmc.frontend.sites import Values
-from jaxmc.graph import closures, lookups
-from jaxmc.graph.graph import Data
-from jaxmc.graph.lookups import Indices
+from jaxmc.model.graph import closures, lookups
+from jaxmc.model.graph.graph import Data
+from jaxmc.model.graph.lookups import Indices
+from jaxmc.model.numpyro.computations import Observation
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.program import Program
 from jaxmc.model.target import Target
 from jaxmc.runtime.control import stage

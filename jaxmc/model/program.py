@@ -10,14 +10,14 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 
-from jaxmc.frontend import declared, padding
-from jaxmc.frontend.computations import Computations
-from jaxmc.frontend.coordinates import Coordinates
-from jaxmc.frontend.discovery import discover
-from jaxmc.frontend.recording import Recordings, Source, record
-from jaxmc.graph import closures
-from jaxmc.graph.graph import Data, Graph
-from jaxmc.graph.rerolling import rerolled
+from jaxmc.model.graph import closures
+from jaxmc.model.graph.graph import Data, Graph
+from jaxmc.model.graph.rerolling import rerolled
+from jaxmc.model.numpyro import declared, padding
+from jaxmc.model.numpyro.computations import Computations
+from jaxmc.model.numpyro.coordinates import Coordinates
+from jaxmc.model.numpyro.discovery import discover
+from jaxmc.model.numpyro.recording import Recordings, Source, record
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import default_plan
 from jaxmc.runtime.cache import cached

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from jaxmc.frontend.discovery import row_bytes
+from jaxmc.model.numpyro.discovery import row_bytes
 from jaxmc.model.target import Target, prepared
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.streams import Stream

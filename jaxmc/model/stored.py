@@ -14,10 +14,10 @@ import jax
 import numpy as np
 import numpyro
 
-from jaxmc.frontend.discovery import ModelInfo
-from jaxmc.frontend.recording import Source
-from jaxmc.frontend.sites import Layout, Site, Values
-from jaxmc.graph.graph import Data, Graph
+from jaxmc.model.graph.graph import Data, Graph
+from jaxmc.model.numpyro.discovery import ModelInfo
+from jaxmc.model.numpyro.recording import Source
+from jaxmc.model.numpyro.sites import Layout, Site, Values
 from jaxmc.model.program import Program, program_for
 from jaxmc.runtime.batching import DIRECT_BLOCK, Plan
 from jaxmc.runtime.control import eagerly

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.frontend.arguments import named_arrays
-from jaxmc.frontend.recording import Source, record
-from jaxmc.frontend.sites import Site, Values
 from jaxmc.model.density import Density
+from jaxmc.model.numpyro.arguments import named_arrays
+from jaxmc.model.numpyro.recording import Source, record
+from jaxmc.model.numpyro.sites import Site, Values
 from jaxmc.model.program import pickled
 from jaxmc.model.stored import StoredProgram, of_draws, stored
 from jaxmc.runtime import arguments, streams

@@ -12,19 +12,19 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import ParamInfo
 from numpyro.util import is_prng_key
 
-from jaxmc.frontend.functions import negated
-from jaxmc.frontend.strategies import initial_point
-from jaxmc.kernels.transition import Chains, Kernel
+from jaxmc.mcmc import setup
+from jaxmc.mcmc.kernels.transition import Chains, Kernel
 from jaxmc.model.building import from_log_density, from_numpyro
+from jaxmc.model.numpyro.functions import negated
+from jaxmc.model.numpyro.strategies import initial_point
 from jaxmc.model.target import Target
 from jaxmc.numpyro_kernel import state as states
 from jaxmc.numpyro_kernel.state import State
+from jaxmc.optimize import starts
 from jaxmc.runtime import private, streams
 from jaxmc.runtime.errors import SamplingError
 from jaxmc.runtime.pytrees import Array, PyTree, is_traced, take
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import setup
-from jaxmc.search import starts
 
 ATTEMPTS = 64  # of an `init_strategy`, as many as jaxmc's own starts get
 

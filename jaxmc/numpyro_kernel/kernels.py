@@ -6,20 +6,21 @@ from typing import Any
 
 import jax
 
-from jaxmc.adapt import lockstep
-from jaxmc.kernels.metric import Metric
-from jaxmc.kernels.moves import JITTER, Leapfrog
-from jaxmc.kernels.transition import Chains, Kernel
+from jaxmc.mcmc import parts, setup
+from jaxmc.mcmc.adapt import lockstep
+from jaxmc.mcmc.hmc import default_warmup
+from jaxmc.mcmc.kernels.metric import Metric
+from jaxmc.mcmc.kernels.moves import JITTER, Leapfrog
+from jaxmc.mcmc.kernels.transition import Chains, Kernel
 from jaxmc.model.target import Target
 from jaxmc.numpyro_kernel.base import PlugIn
+from jaxmc.proposals import default
 from jaxmc.proposals.resolving import resolve_move
 from jaxmc.runtime import arguments
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.errors import warn
 from jaxmc.runtime.pytrees import Array, is_traced
 from jaxmc.runtime.streams import Stream
-from jaxmc.samplers import common, parts, setup
-from jaxmc.samplers.hmc import default_warmup
 
 LEAST_WALK_WARMUP = 1_000  # steps, as in `metropolis`
 WALK_CHAINS = 8
@@ -186,8 +187,8 @@ class RandomWalkMetropolis(PlugIn):
         kernel = self._kernel(target, count, is_traced(stream, target, given))
         fitted = (
             None
-            if self._in_gibbs or common.is_large(target)
-            else common.fit(stream, target).mixture
+            if self._in_gibbs or default.is_large(target)
+            else default.fit(stream, target).mixture
         )
         steps = max(num_warmup, LEAST_WALK_WARMUP) if num_warmup and self._proposal is None else 0
         origin = fitted if given is None else given

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.adapt import step_size
-from jaxmc.adapt.step_size import Adaptation
-from jaxmc.adapt.tuning import Tuning
-from jaxmc.frontend.centring import Centring
-from jaxmc.kernels.metric import Metric
-from jaxmc.kernels.moves import Leapfrog
-from jaxmc.kernels.transition import Chains, Kernel, transition
+from jaxmc.mcmc import parts
+from jaxmc.mcmc.adapt import step_size
+from jaxmc.mcmc.adapt.step_size import Adaptation
+from jaxmc.mcmc.adapt.tuning import Tuning
+from jaxmc.mcmc.kernels.metric import Metric
+from jaxmc.mcmc.kernels.moves import Leapfrog
+from jaxmc.mcmc.kernels.transition import Chains, Kernel, transition
+from jaxmc.model.numpyro.centring import Centring
 from jaxmc.model.target import Target
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Array, Integer, PyTree, take
-from jaxmc.samplers import parts
 
 
 class AdaptState(NamedTuple):

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.graph.closures import has_gradient
 from jaxmc.model.density import Density
+from jaxmc.model.graph.closures import has_gradient
+from jaxmc.optimize.bfgs import NUM_STARTS, maximize
+from jaxmc.optimize.evolution import evolve
 from jaxmc.proposals.base import Batch, Proposal, log_probs, log_ratio, propose
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime import streams
@@ -28,8 +30,6 @@ from jaxmc.runtime.pytrees import (
     unfinished,
 )
 from jaxmc.runtime.streams import Stream
-from jaxmc.search.bfgs import NUM_STARTS, maximize
-from jaxmc.search.evolution import evolve
 from jaxmc.weights.arithmetic import finite_only
 from jaxmc.weights.pareto import largest
 

@@ -12,16 +12,7 @@ from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, count_up, logsumexp, namespace
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import branch, driver, repeat
-from jaxmc.runtime.pytrees import (
-    Array,
-    Integer,
-    Record,
-    filled,
-    select,
-    surely,
-    take,
-    unfinished,
-)
+from jaxmc.runtime.pytrees import Array, Integer, Record, filled, select, surely, take, unfinished
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import finite_only, finite_peak, kish, tempering_power
 

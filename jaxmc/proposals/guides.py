@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.autoguide import AutoContinuous, AutoGuide
 
-from jaxmc.frontend import densities, guides
+from jaxmc.model.numpyro import densities, guides
 from jaxmc.model.target import Target, source_of
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.supplied import check_match

@@ -7,11 +7,11 @@ import math
 import jax
 import numpy as np
 
+from jaxmc.optimize.bfgs import NUM_STARTS
+from jaxmc.optimize.newton import Maximum
 from jaxmc.proposals.student import Component, Geometry, StudentMixture
 from jaxmc.runtime.arrays import bookkeeping, namespace, put
 from jaxmc.runtime.pytrees import Array, Record, float_type, select, take
-from jaxmc.search.bfgs import NUM_STARTS
-from jaxmc.search.newton import Maximum
 
 NEGLIGIBLE = math.log(1e-4)  # a mode's mass, relative to the heaviest
 

@@ -7,6 +7,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.model.density import Density
+from jaxmc.optimize import stopping
+from jaxmc.optimize.bfgs import NUM_STARTS, Ends, maximize, values_and_gradients
+from jaxmc.optimize.evolution import Population, evolve
+from jaxmc.optimize.newton import newton
+from jaxmc.optimize.starts import Starts, for_search, limits
 from jaxmc.proposals.mode_list import NEGLIGIBLE, ModeList, no_modes, open_round, record
 from jaxmc.proposals.student import Component, Geometry, StudentMixture
 from jaxmc.proposals.valleys import NUM_EXTRA, ExtraStarts, beyond_valleys, no_extra_starts
@@ -15,11 +20,6 @@ from jaxmc.runtime.arrays import bookkeeping, namespace, or_nan, put
 from jaxmc.runtime.control import branch, driver, repeat
 from jaxmc.runtime.pytrees import Array, Integer, Record, filled, on_host, select, take
 from jaxmc.runtime.streams import Stream
-from jaxmc.search import stopping
-from jaxmc.search.bfgs import NUM_STARTS, Ends, maximize, values_and_gradients
-from jaxmc.search.evolution import Population, evolve
-from jaxmc.search.newton import newton
-from jaxmc.search.starts import Starts, for_search, limits
 from jaxmc.weights.arithmetic import finite_only
 
 LEVEL = 0.1  # the squared slope, per standard deviation, below which a run has come to a top

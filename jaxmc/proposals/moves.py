@@ -14,9 +14,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
-from jaxmc.frontend.sites import Layout, Values
-from jaxmc.graph.closures import Closure, require_function
 from jaxmc.model.density import Density
+from jaxmc.model.graph.closures import Closure, require_function
+from jaxmc.model.numpyro.sites import Layout, Values
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.supplied import by_site, draw_values, log_prob_of

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.frontend.sites import Layout
+from jaxmc.model.numpyro.sites import Layout
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal
 from jaxmc.runtime import streams

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from jaxmc.frontend import densities, supports
-from jaxmc.frontend.sites import Values, free_shape
+from jaxmc.model.numpyro import densities, supports
+from jaxmc.model.numpyro.sites import Values, free_shape
 from jaxmc.model.target import Target, prepared
 from jaxmc.proposals.base import Proposal
 from jaxmc.runtime import streams

@@ -5,10 +5,10 @@ miss.
 import numpy as np
 
 from jaxmc.model.density import Density
+from jaxmc.optimize.bfgs import NUM_STARTS
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime.arrays import bookkeeping, namespace, put, running_minimum
 from jaxmc.runtime.pytrees import Array, Record, filled
-from jaxmc.search.bfgs import NUM_STARTS
 from jaxmc.weights.arithmetic import finite_only
 from jaxmc.weights.pareto import largest
 

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.checks import estimates, verdicts
-from jaxmc.checks.estimates import Estimate, Weighting
-from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
-from jaxmc.frontend.sites import Values
+from jaxmc.diagnostics import estimates, verdicts
+from jaxmc.diagnostics.estimates import Estimate, Weighting
+from jaxmc.diagnostics.precision import in_own_precision
+from jaxmc.diagnostics.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.model import requests
-from jaxmc.model.precision import in_own_precision
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.stored import StoredProgram
 from jaxmc.model.target import Target
-from jaxmc.prediction.predictive import Choices, predict
 from jaxmc.results import export, pickling, printing, tables
 from jaxmc.results.integrands import Integrand, apply
 from jaxmc.results.naming import Namer
+from jaxmc.results.prediction.predictive import Choices, predict
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.errors import SamplingError, warn
@@ -59,7 +59,7 @@ class Result(Record, kw_only=True):
     _verdict: Verdict
     _weighting: Weighting
     _statistics: dict[str, jax.Array] | None = None  # of each draw, for ArviZ
-    _continuation: Any = None  # see `delivery.Continuation`
+    _continuation: Any = None  # see `delivery.SamplerState`
     method: str = static()
     attempts: tuple[str, ...] = static(default=())
     _inherited: tuple[str, ...] = static(default=())  # the problems of a fit that was saved
@@ -138,7 +138,7 @@ class Result(Record, kw_only=True):
             return list(self._inherited)
         if not verdict.batch_shape:
             return problems_of(verdict, self.diagnostics, self.ess, self.target)
-        failed = [*map(tuple, np.argwhere(~verdict.sound).tolist())]
+        failed = [*map(tuple, np.argwhere(~verdict.reliable).tolist())]
         host = jax.device_get(self) if failed else self
         return [
             f"Member {list(index)}: {text}"
@@ -155,7 +155,7 @@ class Result(Record, kw_only=True):
     def _with_problems(self, conditions: dict[Problem, Any]) -> Self:
         verdict = self._verdict | Verdict.of(conditions)
         if (evidence := self.log_evidence) is not None:
-            evidence = estimates.only_if(evidence, verdict.sound)
+            evidence = estimates.only_if(evidence, verdict.reliable)
         return self._replace(_verdict=verdict, log_evidence=evidence)
 
     def _single(self, action: str) -> Self:
@@ -200,7 +200,7 @@ class Result(Record, kw_only=True):
         """
         verdict = Verdict.of({problem: holds & self.reliable for problem, holds in faults.items()})
         value, error, *k = (from_columns(figure, like) for figure in figures)
-        return Estimate(value, error, self.reliable & verdict.sound, *k), verdict
+        return Estimate(value, error, self.reliable & verdict.reliable, *k), verdict
 
     def _delivered(self, estimator: Callable[[Self], tuple[Estimate, Verdict]]) -> Estimate:
         estimate, verdict = self._each(estimator)
@@ -472,7 +472,7 @@ class Result(Record, kw_only=True):
         contents = export.Contents(
             draws._values, draws._weighting, draws._statistics, result._attributes(draws.ess)
         )
-        if not self._verdict.sound and not getattr(self, "_normalized", False):
+        if not self._verdict.reliable and not getattr(self, "_normalized", False):
             warn(
                 "to_arviz: these draws are not reliable, which ArviZ's own checks may not show. "
                 + " ".join(self.problems)

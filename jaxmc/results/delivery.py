@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.checks import verdicts
-from jaxmc.frontend.sites import Values
-from jaxmc.model import conditionals, summing
+from jaxmc.diagnostics import verdicts
+from jaxmc.diagnostics.precision import in_own_precision
+from jaxmc.marginal import conditionals, summing
 from jaxmc.model.density import or_missing
-from jaxmc.model.precision import in_own_precision
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import mapped
 from jaxmc.results.base import Result
 from jaxmc.results.draws import Draws
@@ -85,12 +85,12 @@ def _finished(result: Any) -> Any:
 def deliver(result: Any) -> Any:
     """Hand a result to the user, with its verdict enforced if it is a single concrete one."""
     result = _finished(result)
-    if not (is_traced(result) or result._verdict.batch_shape or result._active_verdict.sound):
+    if not (is_traced(result) or result._verdict.batch_shape or result._active_verdict.reliable):
         verdicts.enforce(result.method, result._verdict, result.problems, result)
     return result
 
 
-class Continuation(Record):
+class SamplerState(Record):
     """Where a sampler stood when it stopped."""
 
     def extended(self, stream: Stream, old: Any, num_samples: int) -> Any:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.checks.estimates import Weighting
-from jaxmc.frontend.computations import Observation
-from jaxmc.frontend.sites import Values
+from jaxmc.diagnostics.estimates import Weighting
 from jaxmc.model import likelihood, observations
 from jaxmc.model.likelihood import Likelihood
+from jaxmc.model.numpyro.computations import Observation
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.results import hierarchy
 from jaxmc.results.naming import SAMPLE_DIMS, Namer

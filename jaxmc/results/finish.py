@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.checks import coverage, geometry, rounding
-from jaxmc.checks.estimates import Weighting, as_evidence
-from jaxmc.checks.report import Report
-from jaxmc.checks.verdicts import Problem
-from jaxmc.frontend.sites import Values
+from jaxmc.diagnostics import coverage, geometry, rounding
+from jaxmc.diagnostics.estimates import Weighting, as_evidence
+from jaxmc.diagnostics.report import Report
+from jaxmc.diagnostics.verdicts import Problem
 from jaxmc.model.density import Density
 from jaxmc.model.line import Line
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal, log_probs
 from jaxmc.proposals.nested.proposal import NestedLaplace
@@ -64,7 +64,7 @@ def _with_final_evidence(report: Report) -> Report:
     value = evidence.value + (0 if offset is None else offset)
     error = xp.hypot(evidence.standard_error, np.finfo(value.dtype).eps * xp.abs(value))
     return report._replace(
-        log_evidence=as_evidence(value, error, evidence.reliable & report.verdict.sound)
+        log_evidence=as_evidence(value, error, evidence.reliable & report.verdict.reliable)
     )
 
 

@@ -6,10 +6,10 @@ priors, would find a conflict in every hierarchy (Kallioinen et al., 2024).
 
 import numpy as np
 
-from jaxmc.graph.affine import affine_values
+from jaxmc.model.graph.affine import affine_values
 from jaxmc.model.target import Target
-from jaxmc.prediction import survey
-from jaxmc.prediction.survey import Survey
+from jaxmc.results.prediction import survey
+from jaxmc.results.prediction.survey import Survey
 
 
 def _is_scaled_noise(found: Survey, name: str) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jaxmc.graph.closures import Closure, require_function
+from jaxmc.model.graph.closures import Closure, require_function
 from jaxmc.runtime.batching import Plan, map_rows
 from jaxmc.runtime.errors import NEEDS_VALUES
 from jaxmc.runtime.pytrees import PyTree, row_shapes

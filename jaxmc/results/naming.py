@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.frontend.sites import Values
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.runtime.errors import warn
 

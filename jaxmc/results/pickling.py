@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.checks.estimates import Estimate, Weighting
-from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
+from jaxmc.diagnostics.estimates import Estimate, Weighting
+from jaxmc.diagnostics.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.model import stored
 from jaxmc.model.target import Target, mapped
 from jaxmc.runtime.pytrees import on_host, take

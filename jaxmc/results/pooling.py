@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.checks import estimates, verdicts
-from jaxmc.checks.estimates import Estimate, Weighting
-from jaxmc.checks.report import Report, weight_report
-from jaxmc.checks.verdicts import Diagnostics, Problem
-from jaxmc.frontend.sites import Values
+from jaxmc.diagnostics import estimates, verdicts
+from jaxmc.diagnostics.estimates import Estimate, Weighting
+from jaxmc.diagnostics.report import Report, weight_report
+from jaxmc.diagnostics.verdicts import Diagnostics, Problem
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.results.base import Result
 from jaxmc.results.weighted import WeightedDraws, result_of
 from jaxmc.runtime import arguments
@@ -99,7 +99,7 @@ def report_of_both(old: Result, new: Result, ess: Array, mended: Problem) -> Rep
 
 def whole(old: Result, values: Values, report: Report, weighting: Weighting, **fields: Any) -> Any:
     if (evidence := report.log_evidence) is not None:
-        report = report._replace(log_evidence=estimates.only_if(evidence, report.verdict.sound))
+        report = report._replace(log_evidence=estimates.only_if(evidence, report.verdict.reliable))
     fields = {"attempts": old.attempts, "_continuation": old._continuation} | fields
     return result_of(old.method, old.target, values, report, weighting, **fields)
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.checks.verdicts import reported
+from jaxmc.diagnostics.verdicts import reported
 from jaxmc.results import tables
 from jaxmc.runtime.pytrees import is_traced, on_host
 

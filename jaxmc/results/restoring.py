@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.checks import estimates, verdicts
-from jaxmc.checks.estimates import Estimate, Weighting
-from jaxmc.checks.report import Report
-from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
-from jaxmc.frontend.sites import Values
-from jaxmc.model import observations, precision
+from jaxmc.diagnostics import estimates, precision, verdicts
+from jaxmc.diagnostics.estimates import Estimate, Weighting
+from jaxmc.diagnostics.report import Report
+from jaxmc.diagnostics.verdicts import Diagnostics, Problem, Verdict
+from jaxmc.model import observations
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target, prepared
 from jaxmc.results import export, naming
 from jaxmc.results.delivery import deliver

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.checks import chains
-from jaxmc.checks.estimates import Weighting, centred
-from jaxmc.frontend.sites import Values
+from jaxmc.diagnostics import chains
+from jaxmc.diagnostics.estimates import Weighting, centred
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.results.export import chain_order
 from jaxmc.results.naming import Namer
 from jaxmc.runtime.pytrees import on_host

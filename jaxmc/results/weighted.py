@@ -5,14 +5,14 @@ from typing import Any, Self, cast
 import jax
 import jax.numpy as jnp
 
-from jaxmc.checks import estimates, verdicts
-from jaxmc.checks.estimates import Estimate, Weighting
-from jaxmc.checks.report import Report
-from jaxmc.checks.verdicts import Problem, Verdict
-from jaxmc.frontend.discovery import row_bytes
-from jaxmc.frontend.sites import Values
+from jaxmc.diagnostics import estimates, verdicts
+from jaxmc.diagnostics.estimates import Estimate, Weighting
+from jaxmc.diagnostics.precision import in_own_precision
+from jaxmc.diagnostics.report import Report
+from jaxmc.diagnostics.verdicts import Problem, Verdict
 from jaxmc.model.density import or_missing
-from jaxmc.model.precision import in_own_precision
+from jaxmc.model.numpyro.discovery import row_bytes
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.results.base import Result
 from jaxmc.results.delivery import deliver

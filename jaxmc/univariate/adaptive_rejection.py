@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
+from jaxmc.diagnostics.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.model import requests
 from jaxmc.model.line import Line
 from jaxmc.model.target import Target

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxmc.checks.estimates import Estimate
-from jaxmc.checks.verdicts import Diagnostics, Problem, Verdict
+from jaxmc.diagnostics.estimates import Estimate
+from jaxmc.diagnostics.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.model import requests
 from jaxmc.model.line import Line
 from jaxmc.model.target import Target

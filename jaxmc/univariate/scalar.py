@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.checks import geometry, rounding
-from jaxmc.checks.estimates import Estimate
-from jaxmc.checks.report import Report
-from jaxmc.checks.verdicts import Diagnostics, Verdict
-from jaxmc.frontend.sites import Values
+from jaxmc.diagnostics import geometry, rounding
+from jaxmc.diagnostics.estimates import Estimate
+from jaxmc.diagnostics.report import Report
+from jaxmc.diagnostics.verdicts import Diagnostics, Verdict
 from jaxmc.model.line import Line
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
 from jaxmc.results.finish import Examined, finish

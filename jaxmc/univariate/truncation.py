@@ -9,12 +9,12 @@ import numpyro.distributions as dist
 from jax.sharding import Mesh
 from numpyro.distributions import constraints
 
-from jaxmc.checks.estimates import Estimate
-from jaxmc.checks.verdicts import Diagnostics, Verdict
-from jaxmc.frontend import densities, supports
+from jaxmc.diagnostics.estimates import Estimate
+from jaxmc.diagnostics.verdicts import Diagnostics, Verdict
 from jaxmc.model import requests
 from jaxmc.model.building import from_log_density
 from jaxmc.model.line import Line
+from jaxmc.model.numpyro import densities, supports
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.arrays import namespace

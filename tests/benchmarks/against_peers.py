@@ -50,7 +50,7 @@ def proposals():
 def metropolis():
     import blackjax
 
-    module = importlib.import_module("jaxmc.samplers.rounds")
+    module = importlib.import_module("jaxmc.mcmc.rounds")
 
     def log_density(x):
         return -jnp.sum(x**2) / 2

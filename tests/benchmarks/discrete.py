@@ -10,7 +10,7 @@ from numpyro.infer import HMC, NUTS, DiscreteHMCGibbs, MixedHMC, init_to_value
 from shared import clocked, cost_of, installed, report, row, sized, some, timed
 
 import jaxmc
-from jaxmc.kernels import gibbs
+from jaxmc.mcmc.kernels import gibbs
 from jaxmc.model.density import Density
 from jaxmc.runtime import streams
 

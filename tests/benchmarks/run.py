@@ -16,10 +16,9 @@ MODULES = {
     "against_nuts": "warm cold batch dimension long_models",
     "hierarchical": "hierarchies awkward",
     "nested": "fields field_scaling",
-    "refits": "refits",
     "discrete": "discrete sweeps",
     "against_peers": "targets proposals metropolis weights adaptive",
-    "shares": "first_fits persistent_cache guard_cost check_cost evidence coverage influence",
+    "shares": "first_fits persistent_cache evidence coverage influence",
     "scaling": "cores memory",
 }
 BENCHMARKS = {name: module for module, names in MODULES.items() for name in names.split()}

@@ -1,7 +1,5 @@
 """What parts of the work cost, as shares of a fit, and how well the evidence knows its error."""
 
-import collections
-import contextlib
 import copy
 import tempfile
 import time
@@ -19,12 +17,11 @@ from scipy import special, stats
 from shared import clocked, in_new_process, row, sized, some, timed
 
 import jaxmc
-from jaxmc.checks import rounding
-from jaxmc.model import guard, precision
+from jaxmc.diagnostics import rounding
 
 
 def first_fits():
-    """Each fit with the time that it waits for the check in float64, which compiles on the side."""
+    """Each fit with the time that it waits for the check in float64."""
     spent, compare = [], rounding.compare
 
     def clocked_compare(*args):
@@ -67,46 +64,6 @@ def persistent_cache():
         shared.report(label, second, first, "the first process")
 
 
-def guard_cost():
-    """What a first fit waits for the plain density, and that density's work on a spare core."""
-    spent = collections.Counter()
-
-    def timing(name, function, clock=time.perf_counter):
-        def run(*args):
-            begin, value = clock(), function(*args)
-            spent[name] += clock() - begin
-            return value
-
-        return run
-
-    ahead = guard.ahead
-
-    @contextlib.contextmanager
-    def waited(work, density):
-        with ahead(timing("beside", work, time.thread_time), density) as job:
-            yield job
-            timing("waited", job.result)()
-
-    for label, (model, *data) in some(shared.problems().items()):
-        spent.clear()
-        with mock.patch.multiple(guard, ahead=waited, _differ=timing("waited", guard._differ)):
-            seconds, _ = clocked(jaxmc.sample, jax.random.key(0), jaxmc.from_numpyro(model, *data))
-        waiting, beside = (f"{spent[name] / seconds:.1%}" for name in ("waited", "beside"))
-        row({"First fit": label, "Waiting for it": waiting, "On another thread": beside})
-
-
-def first_fit(is_checked):
-    target = jaxmc.from_numpyro(shared.regression, *shared.regression_data(1_000, 5))
-    with mock.patch.object(precision, "HAVE_FLOAT64", precision.HAVE_FLOAT64 * is_checked):
-        return clocked(jaxmc.sample, jax.random.key(0), target)[0]
-
-
-def check_cost():
-    """First fits in new processes, with and without the check in float64."""
-    pairs = [[in_new_process(first_fit, on)[1] for on in (True, False)] for _ in some(range(3))]
-    shared.report("a first fit with the check", *np.median(pairs, axis=0), "one without")
-
-
 def evidence():
     target = jaxmc.from_numpyro(shared.hierarchy, *shared.hierarchy_data(sized(98, 8)))
     fit, result = timed(jaxmc.sample, jax.random.key(0), target)
@@ -124,9 +81,14 @@ def influence():
     y = np.random.default_rng(0).normal(size=(10, sized(1_000, 3)))
     result = jaxmc.sample(jax.random.key(0), jaxmc.from_numpyro(groups, y))
     changed = jaxmc.from_numpyro(groups, y * 1.001)
-    for function, *args in ((jaxmc.reweight, changed), (jaxmc.leave_one_out,)):
-        seconds, found = clocked(function, result, *args)
-        cells = {"Call": f"`{function.__name__}`", "Seconds": seconds, "Peak, GB": shared.peak_gb()}
+    calls = {
+        "`reweight`": lambda: jaxmc.reweight(result, changed),
+        "`leave_one_out`": lambda: jaxmc.leave_one_out(result),
+        "the same, and its `mean`": lambda: jaxmc.leave_one_out(result).mean,
+    }
+    for label, call in calls.items():
+        seconds, found = clocked(call)
+        cells = {"Call": label, "Seconds": seconds, "Peak, GB": shared.peak_gb()}
         row(cells | {"Reliable": f"{np.mean(found.reliable):.1%}"})
 
 

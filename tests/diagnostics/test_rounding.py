@@ -31,7 +31,7 @@ from support import (
 )
 
 import jaxmc
-from jaxmc.model import precision, roundoff
+from jaxmc.diagnostics import precision, roundoff
 from jaxmc.model.target import is_given_by
 
 TIMES = np.append(limits.LIFETIMES, 40.0)

@@ -7,20 +7,21 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
-from support import LEAST_P, N, conjugate, key, whatever_comes
+from support import LEAST_P, SIGMAS, N, conjugate, key, optimised_jit, whatever_comes
 
 import jaxmc
 
 pytestmark = pytest.mark.slow
 
 KEYS = 800  # the coverage then has a standard error of 0.8%, so 92–98% is nearly four either side
+BATCH = 50
 POSTERIOR = stats.gamma(14, scale=1 / 2)
 LOG_EVIDENCE = stats.nbinom(2, 0.5).logpmf(12)
 
 
-def surprising_count():
+def surprising_count(count=12):
     """Skewed, and far enough from its prior to need several temperatures."""
-    numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Gamma(2, 1))), obs=12)
+    numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Gamma(2, 1))), obs=count)
 
 
 def covers(estimate, truth):
@@ -34,8 +35,7 @@ def figures(result):
         covers(result.log_evidence, LOG_EVIDENCE) if result.log_evidence is not None else np.nan
     )
     of_rate = [
-        jaxmc.Estimate(each.value["rate"], each.standard_error["rate"])
-        for each in jax.device_get((mean, median))
+        jaxmc.Estimate(each.value["rate"], each.standard_error["rate"]) for each in (mean, median)
     ]
     return (
         of_rate[0].value,
@@ -50,26 +50,32 @@ def figures(result):
 @pytest.mark.parametrize(
     ("sampler", "options"),
     [
+        (jaxmc.importance, {}),
+        (jaxmc.sir, {}),
+        (jaxmc.rejection, {}),
+        (jaxmc.metropolis, {"num_chains": 4}),
         pytest.param(jaxmc.importance, {"proposal": dist.Gamma(4.0, 0.7)}, marks=pytest.mark.study),
         pytest.param(jaxmc.sir, {"proposal": dist.Exponential(0.1)}, marks=pytest.mark.study),
-        (jaxmc.sir, {}),
-        pytest.param(jaxmc.rejection, {}, marks=pytest.mark.study),
-        pytest.param(jaxmc.metropolis, {"num_chains": 4}, marks=pytest.mark.study),
         pytest.param(jaxmc.smc, {}, marks=pytest.mark.study),
     ],
-    ids=["importance", "sir in rounds", "sir", "rejection", "metropolis", "smc"],
+    ids=["importance", "sir", "rejection", "metropolis", "a given proposal", "in rounds", "smc"],
 )
-def test_intervals_cover_and_ess_is_honest(sampler, options):
-    target = jaxmc.from_numpyro(surprising_count)
-    runs = [
-        figures(whatever_comes(sampler, key(seed), target, N, **options)) for seed in range(KEYS)
-    ]
-    means, ess, reliable, *covered = np.array(runs, float).T
+def test_intervals_cover_and_ess_is_honest_under_jit_and_vmap(sampler, options):
+    def fit(key, count):
+        return sampler(key, jaxmc.from_numpyro(surprising_count, count), N, **options)
+
+    batch = optimised_jit(jax.vmap(lambda *member: figures(fit(*member))))
+    keys = jax.random.split(key(), (KEYS // BATCH, BATCH + 1))
+    counts = np.append(np.full(BATCH, 12.0), np.nan)  # one bad member, which must fail alone
+    runs = np.array([batch(each, counts) for each in keys], float).swapaxes(0, 1)
+    assert not runs[2, :, -1].any() and np.isnan(runs[0, :, -1]).all()
+    means, ess, reliable, *covered = runs[..., :-1].reshape(len(runs), -1)
     assert reliable.mean() > 0.95
-    assert all(
-        0.92 <= share <= 0.98 for share in np.mean(covered, axis=1) if not np.isnan(share)
-    ), np.mean(covered, axis=1)
+    shares = np.mean(covered, axis=1)
+    assert all(0.92 <= share <= 0.98 for share in shares if not np.isnan(share)), shares
     assert ess.mean() < 1.25 * POSTERIOR.var() / np.mean((means - 7) ** 2)
+    direct = [float(whatever_comes(fit, each, 12.0).ess) for each in keys[0, :20]]
+    assert abs(np.mean(direct) - ess.mean()) <= SIGMAS * ess.std() / len(direct) ** 0.5
 
 
 @pytest.mark.study

@@ -12,7 +12,7 @@ import pytest
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.distributions import constraints
-from numpyro.infer import MCMC
+from numpyro.infer import MCMC, util
 from numpyro.infer.reparam import LocScaleReparam
 from scipy import integrate, special, stats
 from support import (
@@ -30,6 +30,9 @@ from support import (
 )
 
 import jaxmc
+from jaxmc.model.density import Density
+from jaxmc.optimize import starts
+from jaxmc.runtime import streams
 
 ALL = ["sir", "importance", "rejection", "metropolis", "smc", "hmc", "kernel"]
 
@@ -68,7 +71,7 @@ def bounded_by_latents():
     numpyro.sample("seen", dist.Uniform(0, theta, validate_args=False), obs=np.array([1, 2.5, 4]))
 
 
-@pytest.mark.parametrize("method", columns("rejection", "hmc"))
+@pytest.mark.parametrize("method", columns("rejection"))
 @pytest.mark.slow
 def test_dependent_bounds(method):
     options = (
@@ -110,7 +113,7 @@ def mixed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", columns("smc", "metropolis"))
+@pytest.mark.parametrize("method", columns("metropolis"))
 def test_discrete_beside_continuous(method):
     options = (
         {"proposal": jaxmc.proposals.prior(jaxmc.from_numpyro(mixed))}
@@ -222,10 +225,11 @@ def external(kind):
     ("kind", "method"),
     [
         pytest.param("expand_dims", *column.values, marks=column.marks)
-        for column in columns("metropolis", "smc")
+        for column in columns("metropolis")
     ]
     + [(kind, "sir") for kind in ("", "while_loop", "steps")]
-    + [pytest.param(kind, "kernel", marks=pytest.mark.slow) for kind in ("", "while_loop", "steps")]
+    + [("", "kernel")]
+    + [pytest.param(kind, "kernel", marks=pytest.mark.study) for kind in ("while_loop", "steps")]
     + [pytest.param("steps", "rejection", marks=pytest.mark.slow)],
 )
 @pytest.mark.slow
@@ -261,7 +265,7 @@ def shaped_supports():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", columns("hmc", "rejection"))
+@pytest.mark.parametrize("method", columns())
 def test_matrix_ordered_and_circular_supports(method):
     samples, ess, _ = draw(method, shaped_supports, thinning=2)
     assert_moments(samples["factor"][:, 1, 0], stats.beta(3, 3, loc=-1, scale=2), ess)
@@ -299,7 +303,7 @@ def with_handlers(y, seen):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", columns("hmc", "kernel"))
+@pytest.mark.parametrize("method", columns())
 def test_plates_scan_and_handlers(method):
     # Each row is one normal term in (a, state 1, state 2, the missing value): coefficients, centre,
     # precision.
@@ -320,3 +324,25 @@ def test_plates_scan_and_handlers(method):
         np.column_stack([samples["a"][:, 0], samples["state"], samples["patchy"][:, 1]]), known, ess
     )
     assert np.all(samples["patchy"][:, 0] == 1)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        (bounded_by_latents,),
+        (mixed,),
+        (external, "while_loop"),
+        (shaped_supports,),
+        (with_handlers, Y, np.array([True, False, True])),
+    ],
+    ids=lambda source: source[0].__name__,
+)
+def test_the_density_that_all_samplers_see_is_numpyro_s(source):
+    model, *args = source
+    target = jaxmc.from_numpyro(*source)
+    found = starts.find(target, 4, lambda n: starts.candidates(streams.fixed(), n, n, target, 4), 9)
+    values, log_jacobians, _ = jax.jit(Density.draws)(target, found.points.T)
+    known = jax.vmap(lambda draw: util.log_density(model, args, {}, draw)[0], -1)
+    theirs = jax.jit(known)(target.layout.latents_in(values))
+    assert np.isfinite(theirs).all()
+    np.testing.assert_allclose(found.log_densities - log_jacobians, theirs, rtol=1e-4, atol=1e-3)

@@ -18,7 +18,7 @@ from support import (
     assert_mean,
     assert_moments,
     chain_ess,
-    conjugate,
+    drawn,
     key,
     says,
     scale_posterior,
@@ -26,11 +26,13 @@ from support import (
 )
 
 import jaxmc
-from jaxmc.checks.verdicts import Problem
-from jaxmc.kernels import gibbs
+from jaxmc.automatic import marginalised
+from jaxmc.automatic.loop import Loop, Tried
+from jaxmc.automatic.methods import Options
+from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.mcmc import setup
+from jaxmc.mcmc.kernels import gibbs
 from jaxmc.runtime import streams
-from jaxmc.samplers import forms, setup
-from jaxmc.samplers.escalation import Escalation
 
 
 def coupled(through):
@@ -373,23 +375,16 @@ def test_a_count_whose_likelihood_may_rise_again_is_not_cut_off():
 
     for thinned in (True, False):
         target = jaxmc.from_numpyro(counts, np.zeros(20), thinned)
-        assert (next(forms.forms_of(target), None) is not None) == thinned
+        assert (next(marginalised.models_of(target), None) is not None) == thinned
 
 
-def test_modes_that_the_summed_model_saw_are_starts_for_the_chains(monkeypatch):
-    def run(self):
-        starts.append(self.start.points)
-        return flagged
-
-    target, starts = jaxmc.from_numpyro(occupancy, np.arange(80) % 3), []
-    samples = {
-        "share": np.full(20, 0.6),
-        "p": np.linspace(0.1, 0.9, 20),
-        "present": np.ones((20, 80), int),
-    }
-    flagged = jaxmc.sample(key(), conjugate())._with_problems({Problem.MISSED_MODE: True})
-    flagged = flagged._replace(target=target, samples=samples)
-    monkeypatch.setattr(Escalation, "run", run)
-    whatever_comes(jaxmc.sample, key(), target)
-    chances = special.expit(starts[1][:, target.layout.slices["p"]])
-    assert starts[0] is None and chances.min() < 0.15 and chances.max() > 0.8
+def test_modes_that_the_summed_model_saw_are_starts_for_the_chains():
+    target = jaxmc.from_numpyro(occupancy, np.arange(80) % 3)
+    draws = {"share": 0.6, "p": np.linspace(0.1, 0.9, 20), "present": 1}
+    flagged = drawn(occupancy, np.arange(80) % 3, size=20, **draws)
+    tried = []
+    models = Loop(streams.fixed(), None, Options(N, None, 1), 1)._models(target, tried)
+    summed = next(models)
+    tried.append(Tried(flagged._with_problems({Problem.MISSED_MODE: True}), summed))
+    chances = special.expit(next(models).known[:, target.layout.slices["p"]])
+    assert summed.known is None and chances.min() < 0.15 and chances.max() > 0.8

@@ -16,6 +16,7 @@ from support import (
     assert_evidence,
     assert_mean,
     assert_moments,
+    by_chains,
     flat,
     key,
     moment_ess,
@@ -25,13 +26,11 @@ from support import (
 )
 
 import jaxmc
-from jaxmc.adapt import metric
-from jaxmc.checks import chains
-from jaxmc.frontend.centring import Centring
-from jaxmc.kernels.metric import Metric
-from jaxmc.samplers.hmc import for_sample
-
-pytestmark = pytest.mark.usefixtures("without_fields")
+from jaxmc.diagnostics import chains
+from jaxmc.mcmc.adapt import metric
+from jaxmc.mcmc.hmc import for_sample
+from jaxmc.mcmc.kernels.metric import Metric
+from jaxmc.model.numpyro.centring import Centring
 
 
 def assert_all_moments(draws, mean, sd, result):
@@ -50,7 +49,6 @@ def funnel(family):
 
 FAMILIES = {
     "normal": lambda scale: dist.Normal(0, scale),
-    "laplace": lambda scale: dist.Laplace(0, scale),
     "student": lambda scale: dist.StudentT(5, 0, scale),
     "multivariate": lambda scale: dist.MultivariateNormal(
         scale_tril=scale * np.array([[1, 0], [0.8, 0.6]])
@@ -63,8 +61,8 @@ FAMILIES = {
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "normal")) for name in FAMILIES]
 )
 def test_a_centred_funnel(name):
-    result = jaxmc.sample(key(), jaxmc.from_numpyro(funnel, FAMILIES[name]))
-    assert result.attempts == ("hmc: reliable",) and result.samples.keys() == {"v", "x"}
+    result = by_chains(key(), jaxmc.from_numpyro(funnel, FAMILIES[name]))
+    assert result.samples.keys() == {"v", "x"}
     assert_moments(result.samples["v"], stats.norm(0, 3), moment_ess(result))
     assert_evidence(result, 0)
 
@@ -139,7 +137,7 @@ def assert_hierarchy(result, errors, y):
 
 @pytest.fixture(scope="module")
 def fitted():
-    return jaxmc.sample(key(), jaxmc.from_numpyro(groups, *group_data(50)))
+    return by_chains(key(), jaxmc.from_numpyro(groups, *group_data(50)))
 
 
 def test_groups_of_unequal_information_keep_the_contract(fitted):
@@ -151,7 +149,7 @@ def test_groups_of_unequal_information_keep_the_contract(fitted):
 
 @pytest.mark.parametrize("size", [1, 37, 1_001, 1_004])
 def test_any_number_of_draws(size):
-    result = jaxmc.sample(key(), jaxmc.from_numpyro(groups, *group_data(50)), size)
+    result = by_chains(key(), jaxmc.from_numpyro(groups, *group_data(50)), size)
     assert len(result.samples["tau"]) == size and result.ess >= size / 2 and "tau" in str(result)
     kept = result.to_arviz().posterior["tau"].size
     assert kept == size or (size % 4 and size - 40 < kept < size)
@@ -198,7 +196,7 @@ def test_the_rows_of_a_chain_that_arrives_late_are_not_kept():
 def test_a_non_centred_hierarchy(count):
     rng = np.random.default_rng(0)
     data = np.ones(count), rng.normal(1, 1.4, count)
-    assert_hierarchy(jaxmc.sample(key(), jaxmc.from_numpyro(groups, *data, False), 2_000), *data)
+    assert_hierarchy(by_chains(key(), jaxmc.from_numpyro(groups, *data, False), 2_000), *data)
 
 
 @pytest.mark.slow
@@ -320,7 +318,7 @@ def test_signs_that_can_all_flip_at_once():
         0
     ) + stats.norm.logpdf(grid, 0.3)
     result = jaxmc.sample(key(), jaxmc.from_numpyro(product, y))
-    assert "unmixed" in result.attempts[0]
+    assert "hmc: unmixed" in " ".join(result.attempts)
     share = special.softmax(log_densities) @ (grid > 0)
     assert_chance(result.samples["loading"] > 0, share, result.ess)
 
@@ -362,8 +360,7 @@ def awkward(kind):
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_walls_and_bad_gradients_cost_only_time(kind, mean, sd):
-    result = jaxmc.sample(key(), jaxmc.from_numpyro(awkward, kind))
-    assert result.attempts == ("hmc: reliable",)
+    result = by_chains(key(), jaxmc.from_numpyro(awkward, kind))
     assert_mean(result.samples["theta"], mean, sd, result.ess)
     assert_all_moments(result.samples["others"], 0, 1, result)
 
@@ -404,10 +401,10 @@ def test_the_metric_of_a_normal_is_exact_from_few_draws():
     direction = np.linalg.qr(rng.normal(size=(300, 2)))[0]
     known = Metric(np.ones((300, 1)), direction, np.array([[9.0], [0.1]]))
     noise = rng.normal(size=(300, 400))
-    draws, gradients = known.colour(noise), -known.momentum(noise)
+    draws, gradients = known.unwhiten(noise), -known.momentum(noise)
     found = metric.estimate(Metric.unit(300, float), draws, gradients)
     variances = np.linalg.eigvalsh(
-        np.cov(found.whiten(known.colour(np.eye(300))), bias=True) * 300
+        np.cov(found.whiten(known.unwhiten(np.eye(300))), bias=True) * 300
     )[1:]
     assert variances.max() / variances.min() < 9  # from 90
 

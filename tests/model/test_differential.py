@@ -113,7 +113,6 @@ def some_value(name):
 
 
 @pytest.mark.slow
-@pytest.mark.stacks
 @pytest.mark.parametrize("name", CLASSES)
 def test_each_distribution_as_likelihood_and_as_latent(name):
     assert name in ARGUMENTS, f"NumPyro has a new distribution, {name}: give it arguments here."

@@ -15,14 +15,14 @@ from support import (
     assert_mean,
     equally_weighted,
     key,
+    optimised_jit,
     says,
     whatever_comes,
 )
 
 import jaxmc
-from jaxmc import samplers
-from jaxmc.model import curvature
-from jaxmc.model.field import Field
+from jaxmc.marginal import curvature
+from jaxmc.marginal.field import Field
 from jaxmc.proposals import nested_laplace
 from jaxmc.proposals.base import draw, log_probs
 from jaxmc.proposals.nested import pilot
@@ -152,22 +152,14 @@ def test_a_wide_regression_needs_only_one_factor():
 
 
 @pytest.mark.slow
-def test_rounding_is_found_before_a_long_draw(monkeypatch):
+def test_a_field_is_fitted_again_in_float64():
     def offset(y):
         NESTED.model(y)
         numpyro.factor("large", -1e7)
 
-    sizes, resample = [], samplers.fields.resample
-
-    def counted(stream, target, *rest):
-        sizes.append(target.program.dtype.itemsize)
-        return resample(stream, target, *rest)
-
-    monkeypatch.setattr(samplers.fields, "LONG_DRAW", 0)
-    monkeypatch.setattr(samplers.fields, "resample", counted)
     y = NESTED.data()
     result = jaxmc.sample(key(), jaxmc.from_numpyro(offset, y)).check()
-    assert sizes == [8] and "nested Laplace" in result.attempts[-1]
+    assert result.attempts[-1].startswith("in float64, sir with a nested Laplace")
     assert len(result.samples["tau"]) == N
     assert_mean(np.log(result.samples["tau"]), *NESTED.posterior(y)[:2], result.ess)
 
@@ -217,7 +209,7 @@ def test_many_data_sets_under_vmap():
     def fit(key, y):
         return jaxmc.sample(key, jaxmc.from_numpyro(NESTED.model, y), 1_000)
 
-    results = jax.jit(jax.vmap(fit))(jax.random.split(key(), len(data)), data)
+    results = optimised_jit(jax.vmap(fit))(jax.random.split(key(), len(data)), data)
     assert results.method == "sir" and results.reliable.all()
     mean, sd, log_evidence = np.array([NESTED.posterior(y)[:3] for y in data]).T
     assert_close(np.log(results.samples["tau"]).mean(axis=1), mean, sd / np.sqrt(results.ess))

@@ -28,7 +28,7 @@ from support import (
 )
 
 import jaxmc
-from jaxmc.samplers import common
+from jaxmc.proposals import default
 from jaxmc.weights.resampling import SCHEMES
 
 
@@ -75,8 +75,8 @@ def test_a_proposal_that_misses_a_mode_is_flagged():
 @pytest.fixture
 def fits(monkeypatch):
     """The fits that samplers make for themselves."""
-    made, fit = [], common.fit
-    monkeypatch.setattr(common, "fit", lambda *args: (made.append(1), fit(*args))[1])
+    made, fit = [], default.fit
+    monkeypatch.setattr(default, "fit", lambda *args: (made.append(1), fit(*args))[1])
     return made
 
 

@@ -7,15 +7,13 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import signal, special
-from support import key
+from support import by_chains, key
 
 import jaxmc
-from jaxmc.adapt import selection, window
-from jaxmc.checks import chains
-from jaxmc.checks.mixing import Criteria, mixing_report
-from jaxmc.checks.verdicts import Problem
-
-pytestmark = pytest.mark.usefixtures("without_fields")
+from jaxmc.diagnostics import chains
+from jaxmc.diagnostics.mixing import Criteria, mixing_report
+from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.mcmc.adapt import selection, window
 
 IS_NEW = hasattr(az, "diagnose")
 
@@ -48,11 +46,10 @@ def entries(dataset):
 
 
 @pytest.mark.slow
-@pytest.mark.stacks
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")  # ArviZ's, on a folded constant
-@pytest.mark.parametrize("name", ["schools", "clinics"])
+@pytest.mark.parametrize("name", [pytest.param("schools", marks=pytest.mark.stacks), "clinics"])
 def test_a_reliable_result_passes_arviz_s_checks(name):
-    result = jaxmc.sample(key(), target_of(name)).check()
+    result = by_chains(key(), target_of(name)).check()
     exported = result.to_arviz()
     posterior = exported.posterior.to_dataset() if IS_NEW else exported.posterior
     posterior = posterior.astype(float)

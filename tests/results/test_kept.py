@@ -32,9 +32,7 @@ def test_a_file_becomes_a_result_again(sampler, tmp_path):
     assert_close(ours.value, theirs.value, theirs.standard_error)
     assert 0.9 < ours.standard_error / theirs.standard_error < 1.3
     assert str(kept.log_evidence) == str(result.log_evidence)
-    np.testing.assert_array_equal(
-        kept.to_arviz().posterior["mu"].values.mean().round(4), ours.value.round(4)
-    )
+    np.testing.assert_allclose(kept.to_arviz().posterior["mu"].mean(), ours.value, 1e-5)
     assert_moments(kept.predict(key(), Y)["y"], PREDICTIVE, kept.ess)
     known = stats.norm.logpdf(Y, (Y.sum() - Y) / 3, (4 / 3) ** 0.5)
     assert_close(jaxmc.leave_one_out(kept).pointwise, known, kept.ess**-0.5)

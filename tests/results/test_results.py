@@ -33,7 +33,7 @@ from support import (
 
 import jaxmc
 from jaxmc.analysis import influence
-from jaxmc.checks.verdicts import Problem, Verdict
+from jaxmc.diagnostics.verdicts import Problem, Verdict
 from jaxmc.runtime.pytrees import take
 
 SAMPLERS = [
@@ -312,7 +312,7 @@ def test_a_verdict_holds_every_problem_under_jit_and_vmap():
 
     batch = jax.jit(jax.vmap(verdict))(np.arange(len(Problem) + 1))
     assert [take(batch, n).problems for n in range(len(Problem) + 1)] == [*Problem, Problem(0)]
-    assert batch.sound.tolist() == [False] * len(Problem) + [True]
+    assert batch.reliable.tolist() == [False] * len(Problem) + [True]
 
 
 @pytest.mark.parametrize(

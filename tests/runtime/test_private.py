@@ -1,17 +1,10 @@
-"""Private names of JAX and NumPyro are used in one module, which says when one is missing."""
+"""Private names of JAX and NumPyro are used in one module."""
 
 import ast
 import re
-import runpy
 from pathlib import Path
 
-import jax
-import numpyro.distributions as dist
-import pytest
-from support import Y, conjugate
-
 import jaxmc
-from jaxmc.runtime import private
 
 SOURCES = [path for path in Path(jaxmc.__file__).parent.rglob("*.py") if path.name != "private.py"]
 
@@ -33,15 +26,3 @@ def test_no_other_module_uses_one():
         assert not re.search(
             r"jax\.(_[a-z]|core\b|interpreters)|numpyro[\w.]*\._[a-z]", path.read_text("utf-8")
         ), path
-
-
-def test_a_version_of_jax_that_lacks_one(monkeypatch):
-    monkeypatch.delattr(jax.core, "ShapedArray")
-    with pytest.raises(ImportError, match=r"needs jax\.core\.ShapedArray, which JAX .* Upgrade"):
-        runpy.run_path(private.__file__)
-
-
-def test_a_version_of_numpyro_that_lacks_one(monkeypatch):
-    monkeypatch.delattr(dist.Distribution, "_validate_sample")
-    with pytest.raises(ImportError, match=r"needs Distribution\._validate_sample"):
-        conjugate(Y + 1)

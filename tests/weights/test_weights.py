@@ -11,7 +11,7 @@ from scipy import special, stats
 from support import LEAST_P, assert_close, key
 
 from jaxmc import weights
-from jaxmc.kernels.accept import accept
+from jaxmc.mcmc.kernels.accept import accept
 from jaxmc.runtime import streams
 from jaxmc.weights.resampling import SCHEMES, _fine_totals, spread_out
 from jaxmc.weights.running import RunningWeights

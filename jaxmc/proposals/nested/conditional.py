@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.linalg.cholesky import Cores
-from jaxmc.linalg.gaussian import Gaussian
-from jaxmc.model.curvature import Curvature
+from jaxmc.marginal.curvature import Curvature
+from jaxmc.marginal.linalg.cholesky import Cores
+from jaxmc.marginal.linalg.gaussian import Gaussian
 from jaxmc.proposals.nested import annealing
 from jaxmc.proposals.nested.interpolation import Interpolated, Table
 from jaxmc.proposals.nested.skew import Skew, Trend
@@ -83,9 +83,9 @@ def _advance(
     tolerance, most_steps = limits
     white = gaussian.whiten(gradient[:, None])[:, 0]
     wanted = [white + given] if is_last else [white + given, white]
-    coloured = jnp.unstack(gaussian.colour(jnp.stack(wanted, 1)), axis=1)
-    step = coloured[-1]
-    found = use(gaussian, old.trial, white, coloured[0], given)
+    unwhitened = jnp.unstack(gaussian.unwhiten(jnp.stack(wanted, 1)), axis=1)
+    step = unwhitened[-1]
+    found = use(gaussian, old.trial, white, unwhitened[0], given)
     new = _Iterate(old.trial, value, step, jnp.sum(white**2, axis=0), gaussian.log_volume, found)
     rounding = 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
     rose = (old.turns == 0) | (value >= old.best.value - rounding) & jnp.isfinite(new.decrement)
@@ -183,7 +183,7 @@ class _Expansion(NamedTuple):
         return cls(_exact(source), hyper, mode, source.at(hyper, mode)[2])
 
     def field_at(self, z: Array) -> Array:
-        return self.mode + self.gaussian.colour(z[:, None])[:, 0]
+        return self.mode + self.gaussian.unwhiten(z[:, None])[:, 0]
 
     def score(self, z: Array) -> Array:
         gradient = self.exact.derivatives(self.hyper, self.field_at(z)).gradient

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmc.model import curvature as curvatures
-from jaxmc.model.curvature import Curvature
-from jaxmc.model.field import Field
+from jaxmc.marginal import curvature as curvatures
+from jaxmc.marginal.curvature import Curvature
+from jaxmc.marginal.field import Field
 from jaxmc.model.target import Target, prepared
+from jaxmc.optimize import starts
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.nested import interpolation, pilot, search
 from jaxmc.proposals.nested.marginal import KNOTS, Marginal, axes_of
@@ -23,10 +24,9 @@ from jaxmc.runtime.control import driver
 from jaxmc.runtime.errors import SamplingError, Unsuitable
 from jaxmc.runtime.pytrees import Array, is_traced
 from jaxmc.runtime.streams import Stream
-from jaxmc.search import starts
 
 NUM_CANDIDATES = 34  # as for the chains of `sample`, whose compiled program they share
-NUM_CLIMBERS = 8
+NUM_OPTIMISER_STARTS = 8
 NUM_FIELD_STARTS = 15
 COVERED = 1.5  # the most by which the log weight at another mode may exceed that at the best
 # In nats. Laplace's estimate of a mode's mass is taken to be within 7 of the truth, and a share of
@@ -40,7 +40,7 @@ class Fitted(NamedTuple):
     seen: Array  # where the searches ended and some more starts, for chains to go on from
 
 
-def _plain(curvature: Curvature, ends: search.Climbers) -> NestedLaplace:
+def _plain(curvature: Curvature, ends: search.OptimiserStarts) -> NestedLaplace:
     xp = namespace(ends)
     field = curvature.field
     best = xp.argmax(ends.values)
@@ -84,7 +84,7 @@ def fit(stream: Stream, curvature: Curvature, known: Array | None = None) -> Fit
     with np.errstate(all="ignore"):
         points = starts.find(density, NUM_CANDIDATES, guesses).shared().points
         xp = namespace(points)
-        ends = search.climb(curvature, points[:NUM_CLIMBERS])
+        ends = search.climb(curvature, points[:NUM_OPTIMISER_STARTS])
         proposal = _plain(curvature, ends)
         # With no hyperparameters to climb, the whole search for other modes is the field's.
         count = (
@@ -92,7 +92,7 @@ def fit(stream: Stream, curvature: Curvature, known: Array | None = None) -> Fit
         )
         others, several = search.other_field_modes(curvature, proposal.modes[0], points[-count:])
         proposal = proposal._replace(misses_a_mode=proposal.misses_a_mode | several)
-        seen = xp.concatenate([ends.points, others, points[NUM_CLIMBERS:]])
+        seen = xp.concatenate([ends.points, others, points[NUM_OPTIMISER_STARTS:]])
         if xp is np:
             proposal = pilot.with_table(streams.fork(stream, "table"), proposal)
         return Fitted(pilot.refined(streams.fork(stream, "pilot"), proposal), seen)

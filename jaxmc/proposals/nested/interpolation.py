@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import lapack
 
-from jaxmc.linalg.cholesky import BlendedCores, Factor
-from jaxmc.linalg.gaussian import Gaussian
-from jaxmc.linalg.ordering import Elimination
-from jaxmc.model.curvature import Curvature, block_for
+from jaxmc.marginal.curvature import Curvature, block_for
+from jaxmc.marginal.linalg.cholesky import BlendedCores, Factor
+from jaxmc.marginal.linalg.gaussian import Gaussian
+from jaxmc.marginal.linalg.ordering import Elimination
 from jaxmc.proposals.nested.marginal import Marginal
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.pytrees import Array, Record

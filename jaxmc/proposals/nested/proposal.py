@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.model import curvature as curvatures
-from jaxmc.model.curvature import Curvature
-from jaxmc.model.field import Field
+from jaxmc.marginal import curvature as curvatures
+from jaxmc.marginal.curvature import Curvature
+from jaxmc.marginal.field import Field
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal
 from jaxmc.proposals.nested import conditional, interpolation
@@ -53,10 +53,10 @@ class NestedLaplace(Proposal):
     def _for_weights(self) -> "NestedLaplace":
         return self._replace(anneals=self.spread is not None)
 
-    def _light(self) -> "Outline":
+    def _light(self) -> "NestedState":
         spread = np.asarray(np.nan, self.reach.dtype) if self.spread is None else self.spread
         parts = self.marginal, self.modes, self.reach, self.skew, spread, self.efficiency
-        return Outline(*parts, self.misses_a_mode, self.falls_off, self.curvature.field.names)
+        return NestedState(*parts, self.misses_a_mode, self.falls_off, self.curvature.field.names)
 
     def _bind(self, target: Target) -> Proposal:
         own = self.curvature.density
@@ -178,7 +178,7 @@ class NestedLaplace(Proposal):
         return (self.marginal.log_density(hyper) + own)[0] + (guide - jax.lax.stop_gradient(guide))
 
 
-class Outline(Proposal):
+class NestedState(Proposal):
     """A `NestedLaplace` without its Hessian's pattern and its table, which can be very large."""
 
     marginal: Marginal

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.model.curvature import Curvature
+from jaxmc.marginal.curvature import Curvature
 from jaxmc.proposals.nested import conditional
 from jaxmc.proposals.nested.conditional import Solved, Task
 from jaxmc.proposals.nested.interpolation import stencil
@@ -28,7 +28,7 @@ RAY = np.array([0.05, 0.12, 0.25, 0.45, 0.7])  # of the way from the mode to a s
 CLOSE = 0.25  # nats below the mode, by the parabola
 
 
-class Climbers(NamedTuple):
+class OptimiserStarts(NamedTuple):
     points: Array  # with the field at its mode
     values: Array
     frames: Array  # for each, rows that are steps of one standard deviation
@@ -37,8 +37,8 @@ class Climbers(NamedTuple):
     done: Flag
 
 
-def _some(climbers: Climbers, index: Any) -> Climbers:
-    return Climbers(*take(climbers[:-1], index), climbers.done)
+def _some(climbers: OptimiserStarts, index: Any) -> OptimiserStarts:
+    return OptimiserStarts(*take(climbers[:-1], index), climbers.done)
 
 
 def tolerance(curvature: Curvature) -> float:
@@ -86,7 +86,7 @@ def beside(
     return Solved(*(part.reshape(count, each, *part.shape[1:]) for part in solved))
 
 
-def _parabola(curvature: Curvature, old: Climbers) -> tuple[Array, Array, Array]:
+def _parabola(curvature: Curvature, old: OptimiserStarts) -> tuple[Array, Array, Array]:
     """Its principal directions, and its slope and curvature along each."""
     xp = namespace(old)
     size = old.frames.shape[-1]
@@ -105,7 +105,7 @@ def _parabola(curvature: Curvature, old: Climbers) -> tuple[Array, Array, Array]
     return turns.swapaxes(1, 2) @ old.frames, slopes, xp.abs(bends)
 
 
-def _iteration(curvature: Curvature, old: Climbers) -> Climbers:
+def _iteration(curvature: Curvature, old: OptimiserStarts) -> OptimiserStarts:
     xp = namespace(old)
     field = curvature.field
     directions, slopes, bends = _parabola(curvature, old)
@@ -132,10 +132,10 @@ def _iteration(curvature: Curvature, old: Climbers) -> Climbers:
         finished=finished | (radii < FIRST_RADIUS / 4**5),
     )
     kept = select(old.finished, old[:-1], new[:-1])
-    return cast_like(Climbers(*kept, kept[-1].all()), old)
+    return cast_like(OptimiserStarts(*kept, kept[-1].all()), old)
 
 
-def climb(curvature: Curvature, starts: Array) -> Climbers:
+def climb(curvature: Curvature, starts: Array) -> OptimiserStarts:
     """From each of the `starts` to a mode of the marginal."""
     size = curvature.field.num_hyperparameters
     starts = _start(curvature, *curvature.field.split(starts.T))
@@ -144,11 +144,11 @@ def climb(curvature: Curvature, starts: Array) -> Climbers:
     ones = xp.ones_like(first.log_marginal)
     frames = ones[:, None, None] * xp.eye(size, dtype=ones.dtype) / 4
     lost = first.log_marginal == -np.inf
-    state = Climbers(
+    state = OptimiserStarts(
         first.points, first.log_marginal, frames, FIRST_RADIUS * ones, lost, unfinished()
     )
 
-    def climbed(state: Climbers) -> Climbers:
+    def climbed(state: OptimiserStarts) -> OptimiserStarts:
         return repeat(
             lambda _, old: _iteration(curvature, old), state, MOST_ITERATIONS, "searching"
         )

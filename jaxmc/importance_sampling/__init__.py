@@ -1,0 +1,1 @@
+"""Samplers that weigh or test independent proposals."""

@@ -1,1 +1,0 @@
-"""The samplers, one algorithm to a file. They see flat points, and know no site names."""

@@ -1,0 +1,115 @@
+"""The plan of `sample`, its one budget, and its choice among attempts."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+from support import N, assert_evidence, assert_mean, conjugate, key, says, whatever_comes
+
+import jaxmc
+from jaxmc.automatic.loop import faults
+from jaxmc.automatic.plan import NONE, Structure, plan
+from jaxmc.diagnostics.verdicts import Problem
+
+
+def tried(structure, *outcomes):
+    """The methods that run if they fail with these problems, the last of them over and over."""
+    names, seen = [], NONE
+    for step in plan(structure):
+        if step.is_due(seen):
+            seen |= outcomes[min(len(names), len(outcomes) - 1)]
+            names.append(step.method.name.lower())
+    return " ".join(names)
+
+
+HEAVY, APART, SLOW = Problem.HEAVY_TAIL, Problem.UNMIXED, Problem.SLOW_MIXING
+
+
+@pytest.mark.parametrize(
+    ("structure", "outcomes", "methods"),
+    [
+        (Structure(3), [HEAVY, SLOW], "mixture chains smc"),
+        (Structure(3), [HEAVY, APART], "mixture chains modes smc"),
+        (Structure(3), [Problem.MISSED_MODE], "mixture smc"),
+        (Structure(3, starts_from_prior=False), [Problem.FUNNEL], "mixture chains"),
+        (Structure(50, num_rows=2_000), [HEAVY], "mixture chains smc"),
+        (Structure(50, num_rows=100), [SLOW], "chains"),
+        (Structure(10, is_hierarchical=True, has_field=True), [HEAVY, SLOW], "nested chains"),
+        (Structure(40), [APART], "chains modes mixture smc"),
+        (Structure(400), [APART | Problem.RELABELLED], "chains smc"),
+        (Structure(400, starts_from_prior=False), [Problem.UNWEIGHED], "chains modes"),
+    ],
+)
+def test_the_order_of_the_methods(structure, outcomes, methods):
+    assert tried(structure, *outcomes) == methods
+
+
+def counts(y):
+    tau = numpyro.sample("tau", dist.HalfNormal(2))
+    with numpyro.plate("row", len(y)):
+        numpyro.sample("y", dist.Poisson(jnp.exp(numpyro.sample("x", dist.Normal(0, tau)))), obs=y)
+
+
+def test_the_structure_of_a_model():
+    assert Structure.of(conjugate()) == Structure(1)
+    assert Structure.of(jaxmc.from_numpyro(counts, np.arange(30))) == Structure(31, True, True)
+
+
+def test_nearly_good_draws_rank_before_worse_ones_unless_they_have_lost_mass():
+    ranked = [
+        (Problem.LOW_ESS, 1_900),
+        (SLOW, 300),
+        (APART, 2_500),
+        (APART | Problem.DIVERGENT, 3_000),
+        (Problem.DISAGREEMENT, 4_000),
+    ]
+    assert all(faults(*first) < faults(*second) for first, second in itertools.pairwise(ranked))
+
+
+@pytest.fixture(scope="module")
+def sparse_counts():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(rng.normal(0, 1, 300)))
+    return y, jaxmc.from_numpyro(counts, y)
+
+
+@pytest.mark.slow
+def test_weights_that_are_only_too_few_get_more_proposals(sparse_counts):
+    y, target = sparse_counts
+    result = jaxmc.sample(key(), target)
+    assert len(result.attempts) == 1 and result.diagnostics.num_proposals > 2 * N
+    tau, step = np.linspace(0.5, 1.8, 300, retstep=True)
+    nodes = np.linspace(-7, 7, 1_000)
+    rates = np.exp(tau[:, None] * nodes)
+    shares = special.softmax(-(nodes**2) / 2)
+    each = np.log([stats.poisson.pmf(count, rates) @ shares for count in range(y.max() + 1)])
+    heights = each[y].sum(axis=0) + stats.halfnorm.logpdf(tau, scale=2)
+    weights = special.softmax(heights)
+    mean = weights @ tau
+    assert_mean(result.samples["tau"], mean, np.sqrt(weights @ tau**2 - mean**2), result.ess)
+    assert_evidence(result, special.logsumexp(heights, b=step))
+
+
+@pytest.mark.slow
+def test_the_budget_bounds_a_field_and_its_draws_are_kept(sparse_counts):
+    result = whatever_comes(jaxmc.sample, key(), sparse_counts[1], max_evaluations=6_000)
+    assert result.method == "sir" and result.diagnostics.num_proposals <= 6_000
+    assert result.attempts[1:] == ("hmc: skipped, for want of budget",)
+    assert says(result, "raise max_evaluations") and result.ess > N / 10
+
+
+@pytest.mark.slow
+def test_the_budget_is_not_given_anew_to_each_bound_on_counts():
+    def abundance(y):
+        rate = numpyro.sample("rate", dist.Gamma(400.0, 1.0))
+        total = numpyro.sample("total", dist.Poisson(rate).expand([len(y)]))
+        numpyro.sample("y", dist.Binomial(total, 0.01), obs=y)
+
+    target = jaxmc.from_numpyro(abundance, np.full(20, 4))
+    result = whatever_comes(jaxmc.sample, key(), target, max_evaluations=8_000)
+    assert "cut off" in result.attempts[0] and not result.reliable
+    assert all("for want of budget" in line for line in result.attempts[1:])
