@@ -1,10 +1,11 @@
 """The methods of a plan. Each takes a budget of evaluations, and gives one attempt."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 from jaxmc.automatic.plan import Method
-from jaxmc.importance_sampling.sir import MAX_ROUNDS, default_round, resample_in_rounds
+from jaxmc.importance_sampling import sir
 from jaxmc.marginal import curvature as curvatures
 from jaxmc.marginal.field import Field
 from jaxmc.mcmc import hmc, mixtures, modes
@@ -27,6 +28,7 @@ from jaxmc.runtime.streams import Stream
 from jaxmc.tempering import rejuvenation, smc
 
 LEAST_FOR_CHAINS = 200_000  # evaluations, about those of a warm-up
+LEAST_ROUND = 1_024  # proposals, for their tail to be judged
 LEAST_MOVES = 20  # a particle, below which tempering is not worth starting
 RUNS_PER_BUDGET = 4  # of chains in one mode, to that of chains in all
 SHARPER = 4  # times the draws, which halves the errors of the modes' weights
@@ -80,7 +82,7 @@ class Methods:
         if method in (Method.CHAINS, Method.MODES):
             return LEAST_FOR_CHAINS
         if method is not Method.SMC:
-            return default_round(self.options.num_samples)
+            return sir.default_round(self.options.num_samples)
         # Tempering takes about √dimension steps, and each of those as many moves.
         moves = LEAST_MOVES * (self.target.layout.size if default.is_large(self.target) else 1)
         return moves * smc.default_particles(self.options.num_samples)
@@ -99,22 +101,20 @@ class Methods:
     def _fitted(self) -> Fit:
         return default.fit(self.stream, self.target, self.known)
 
-    def _resampled(
-        self, stream: Stream, proposal: Proposal, fitted: StudentMixture | None, budget: int
-    ) -> Draws:
+    def _resampled(self, stream: Stream, proposal: Proposal, size: int, budget: int) -> Draws:
+        """In rounds of this size. A mixture is its own fit, and a nested proposal its own check."""
+        rounds = min(sir.MAX_ROUNDS, max(1, budget // size))
+        checks = (proposal, None) if isinstance(proposal, StudentMixture) else (None, proposal)
         count = self.options.num_samples
-        size = default_round(count, proposal)
-        rounds = min(MAX_ROUNDS, max(1, budget // size))
-        given = proposal if fitted is None else None
-        return resample_in_rounds(stream, self.target, proposal, fitted, given, count, size, rounds)
+        return sir.resample_in_rounds(stream, self.target, proposal, *checks, count, size, rounds)
 
     def _mixture(self, budget: int) -> Attempt:
         self.origin = mixture = self._fitted.mixture
-        result = self._resampled(self.stream, mixture, mixture, budget)
+        size = sir.default_round(self.options.num_samples)
+        result = self._resampled(self.stream, mixture, size, budget)
         count = result.diagnostics.num_proposals
         assert count is not None
-        spent = self._fitted.evaluations + count
-        return Attempt(Method.MIXTURE.value, result, spent)
+        return Attempt(Method.MIXTURE.value, result, self._fitted.evaluations + count)
 
     def _nested(self, budget: int) -> Attempt:
         field = Field.of(self.target.program)
@@ -132,7 +132,8 @@ class Methods:
                 _require_promising(proposal)
         except Unsuitable as reason:
             return Attempt(name, f"skipped, as {reason}")
-        result = self._resampled(stream, proposal, None, budget)
+        size = max(math.ceil(sir.PROPOSALS_PER_DRAW * self.options.num_samples), LEAST_ROUND)
+        result = self._resampled(stream, proposal, size, budget)
         return Attempt(name, result, result.diagnostics.num_proposals)
 
     def _for_chains(self, num_samples: int, budget: int) -> tuple[Kernel, Request]:

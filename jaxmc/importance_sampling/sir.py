@@ -35,6 +35,7 @@ from jaxmc.runtime.streams import Stream
 from jaxmc.weights.resampling import check_scheme
 
 MAX_ROUNDS = 48  # more would serve a poorer proposal, and delay its verdict
+PROPOSALS_PER_DRAW = 1.2  # in a round
 
 
 class _State(Record):
@@ -64,16 +65,12 @@ def _report(tally: Tally, ess: Array, adaptive: bool) -> Report:
     return weight_report(tally.running, ess).adding(problems)
 
 
-def default_round(
-    num_samples: int, proposal: Proposal | None = None, scheme: str = "systematic"
-) -> int:
+def default_round(num_samples: int, scheme: str = "systematic") -> int:
     """Enough that one round serves a good proposal.
 
     Without replacement, no draw may deserve two copies.
     """
-    wanted = num_samples * (8 if scheme == "without_replacement" else 1.2)
-    if proposal is not None and proposal._draws_in_blocks:  # its draws are dear
-        return max(math.ceil(wanted), CHUNK // 2)
+    wanted = num_samples * (8 if scheme == "without_replacement" else PROPOSALS_PER_DRAW)
     return CHUNK * math.ceil(wanted / CHUNK)
 
 
@@ -142,7 +139,7 @@ def resample_in_rounds(
 def _again(
     stream: Stream, old: Draws, proposal: Proposal, fitted: Any, _: None, num_samples: int
 ) -> Draws:
-    size = default_round(num_samples, proposal)
+    size = default_round(num_samples)
     rounds = min(MAX_ROUNDS, arguments.LARGEST_COUNT // size)
     return resample_in_rounds(stream, old.target, proposal, fitted, None, num_samples, size, rounds)
 
@@ -170,7 +167,7 @@ def sir(
         num_samples: How many equally weighted draws to return.
         proposal: As for `importance`.
         num_proposals: How many to draw. By default, rounds of 1.2 · `num_samples` until `ess` is
-            half of `num_samples`, for at most 48 rounds.
+            half of `num_samples`, or 48 rounds could not make it so.
         scheme: As for `jaxmc.weights.resample`.
         batch_size: Densities evaluated at once. By default it follows from the model's size.
         mesh: Devices to share the work.
@@ -191,7 +188,7 @@ def sir(
         requests.require_room("num_proposals", target, num_proposals)
     check_scheme(scheme, num_samples, num_proposals or num_samples)
     given = resolve(proposal, target)
-    size = num_proposals or default_round(num_samples, given, scheme)
+    size = num_proposals or default_round(num_samples, scheme)
     rounds = 1 if num_proposals else min(MAX_ROUNDS, arguments.LARGEST_COUNT // size)
     with attended(progress):
         chosen, fitted = default.proposal_and_fit(stream, target, given)

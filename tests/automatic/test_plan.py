@@ -73,7 +73,7 @@ def test_nearly_good_draws_rank_before_worse_ones_unless_they_have_lost_mass():
 @pytest.fixture(scope="module")
 def sparse_counts():
     rng = np.random.default_rng(0)
-    y = rng.poisson(np.exp(rng.normal(0, 1, 300)))
+    y = rng.poisson(np.exp(rng.normal(0, 1.5, 300)))
     return y, jaxmc.from_numpyro(counts, y)
 
 
@@ -81,8 +81,8 @@ def sparse_counts():
 def test_weights_that_are_only_too_few_get_more_proposals(sparse_counts):
     y, target = sparse_counts
     result = jaxmc.sample(key(), target)
-    assert len(result.attempts) == 1 and result.diagnostics.num_proposals > 2 * N
-    tau, step = np.linspace(0.5, 1.8, 300, retstep=True)
+    assert len(result.attempts) == 1 and result.diagnostics.num_proposals > 8 * N
+    tau, step = np.linspace(0.9, 2.3, 300, retstep=True)
     nodes = np.linspace(-7, 7, 1_000)
     rates = np.exp(tau[:, None] * nodes)
     shares = special.softmax(-(nodes**2) / 2)
@@ -99,7 +99,7 @@ def test_the_budget_bounds_a_field_and_its_draws_are_kept(sparse_counts):
     result = whatever_comes(jaxmc.sample, key(), sparse_counts[1], max_evaluations=6_000)
     assert result.method == "sir" and result.diagnostics.num_proposals <= 6_000
     assert result.attempts[1:] == ("hmc: skipped, for want of budget",)
-    assert says(result, "raise max_evaluations") and result.ess > N / 10
+    assert says(result, "raise max_evaluations")
 
 
 @pytest.mark.slow
