@@ -119,7 +119,9 @@ class Program:
                 jax.tree.structure(shapes), graph.outputs
             )
 
-        return cached((self, function, final, structure, *(each.shape for each in leaves)), traced)
+        # What is traced inside a `shard_map` belongs to its mesh.
+        context = final, structure, jax.sharding.get_abstract_mesh()
+        return cached((self, function, *context, *(each.shape for each in leaves)), traced)
 
     def pure(self, function: Callable[..., Any], *shapes: PyTree) -> Any:
         """`function(*inputs, data)`, which is replayed once whatever transforms are applied."""

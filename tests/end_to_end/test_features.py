@@ -342,7 +342,8 @@ def test_the_density_that_all_samplers_see_is_numpyro_s(source):
     target = jaxmc.from_numpyro(*source)
     found = starts.find(target, 4, lambda n: starts.candidates(streams.fixed(), n, n, target, 4), 9)
     values, log_jacobians, _ = jax.jit(Density.draws)(target, found.points.T)
-    known = jax.vmap(lambda draw: util.log_density(model, args, {}, draw)[0], -1)
-    theirs = jax.jit(known)(target.layout.latents_in(values))
+    latents = target.layout.latents_in(values)
+    draws = [{name: each[..., n] for name, each in latents.items()} for n in range(4)]
+    theirs = [util.log_density(model, args, {}, draw)[0] for draw in draws]
     assert np.isfinite(theirs).all()
     np.testing.assert_allclose(found.log_densities - log_jacobians, theirs, rtol=1e-4, atol=1e-3)
