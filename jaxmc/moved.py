@@ -23,6 +23,13 @@ CLASSES = {
     ("proposals.nested.proposal", "NestedState"): "Outline",
     ("results.independent", "IndependentState"): "Again",
 }
+# Parts of a sampler's state, which the migration drops.
+GONE = [("proposals.nested.marginal", "Marginal")]
+
+
+class _Gone:
+    def __new__(cls, *fields: object) -> "_Gone":
+        return super().__new__(cls)
 
 
 def register() -> None:
@@ -34,3 +41,5 @@ def register() -> None:
     for (name, today), former in CLASSES.items():
         members = vars(sys.modules[f"jaxmc.{name}"])
         members[former] = members[today]
+    for name, former in GONE:
+        vars(sys.modules[f"jaxmc.{name}"])[former] = _Gone

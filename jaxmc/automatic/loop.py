@@ -106,14 +106,19 @@ class Loop:
                 stack.enter_context(interruption.converting(so_far))
             return methods.run(method, max(self.budget, 1))
 
-    def _judged(self, result: Draws, methods: Methods, target: Target) -> Tried:
+    def _judged(self, result: Draws, methods: Methods, target: Target, tried: list[Tried]) -> Tried:
+        summed = [each for each in tried if each.methods.target is not target]
         if methods.target is not target:
             result = marginalised.examined(streams.fork(methods.stream, "tail"), result, target)
+        elif summed and summed[-1].problems & Problem.CUT_OFF:
+            # There is mass at the last bound, so draws that do not get there have lost it too.
+            reach = marginalised.reach(result._values, summed[-1].methods.target, target)
+            result = result._with_problems({Problem.CUT_OFF: reach.max() < marginalised.CLEAR})
         is_short = result._verdict.reliable and result.ess < self.options.num_samples / 2
         return Tried(result._with_problems({Problem.LOW_ESS: is_short}), methods).against_chains()
 
     def _fit(self, target: Target, prefix: str = "") -> Draws | None:
-        """In one precision. None if the budget allows no attempt."""
+        """In one precision. None if the budget allows no attempt, or float64 should be next."""
         tried: list[Tried] = []
         for methods in self._models(target, tried):
             seen = NONE
@@ -123,13 +128,15 @@ class Loop:
                 is_early = step.method is Method.SMC and methods.target is not target
                 if is_early or not step.is_due(seen):
                     continue
-                name, outcome, evaluations = self._attempt(methods, step.method, target)
-                self.budget -= int(evaluations)
+                name, outcome, spent, needs_digits = self._attempt(methods, step.method, target)
+                self.budget -= int(spent)
                 if isinstance(outcome, str):
                     self.lines.append(f"{label}{name}: {outcome}")
+                    if needs_digits and not tried and precision.same_in_float64(target) is not None:
+                        return None
                     continue
                 self.has_drawn = True
-                tried.append(last := self._judged(outcome, methods, target))
+                tried.append(last := self._judged(outcome, methods, target, tried))
                 self.lines.append(f"{label}{name}: {in_words(last.problems)}")
                 interruption.keep(functools.partial(_as_result, tried[:], target))
                 seen |= last.problems
@@ -145,12 +152,12 @@ class Loop:
     def run(self, target: Target) -> Draws:
         """The plan, and all of it once more in float64 if float32 is what failed."""
         first = self._fit(target)
-        assert first is not None
-        wide = precision.same_in_float64(target) if first._verdict.has(ARITHMETIC) else None
-        if wide is not None:
+        needs_digits = first is None or first._verdict.has(ARITHMETIC)
+        if needs_digits and (wide := precision.same_in_float64(target)) is not None:
             with jax.enable_x64(True):
                 if (second := self._fit(wide, "in float64, ")) is not None:
                     return precision.as_numpy(self._delivered(second))
+        assert first is not None
         return self._delivered(first)
 
 

@@ -9,20 +9,22 @@ from jaxmc.diagnostics.verdicts import Problem
 from jaxmc.marginal import summing
 from jaxmc.marginal.summing import Sizes
 from jaxmc.mcmc.kernels import gibbs
+from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
-from jaxmc.proposals import default
-from jaxmc.results.delivery import SamplerState, with_summed_sites
+from jaxmc.proposals import default, fitting
+from jaxmc.results.delivery import SamplerState, summed_sites, with_summed_sites
 from jaxmc.results.draws import Draws
+from jaxmc.results.independent import IndependentState
 from jaxmc.runtime import interruption, streams
 from jaxmc.runtime.errors import Unsuitable
-from jaxmc.runtime.pytrees import is_traced, static
+from jaxmc.runtime.pytrees import as_columns, is_traced, on_host, static
 from jaxmc.runtime.streams import Stream
 
 LEAST_BOUND = 64  # of a count
 HEADROOM = 8  # the first bound over the largest observed count, as for a detection rate of 1 in 8
 MOST_BOUNDS = 6  # each twice the last
-# No count may reach this share of its bound in this many draws. The mass beyond the bound is then
-# below about 10⁻³, unless it lies behind a gap.
+# No count may reach this share of its bound, in this many draws of chains. The mass beyond the
+# bound is then below about 10⁻³, unless it lies behind a gap.
 CLEAR = 0.75
 LEAST_CHECKED = 2_000
 
@@ -83,22 +85,34 @@ def _gains(model: Target, target: Target) -> bool:
     return blocks is not None and gibbs.summation(target, blocks) is None
 
 
-def _crowd_their_bounds(result: Draws, target: Target) -> bool:
-    counts = ((name, size) for name, size in sizes_of(result.target) if name in _counts(target))
-    return any(np.max(result._values[name]) >= CLEAR * size for name, size in counts)
+def reach(values: Values, model: Target, target: Target) -> np.ndarray:
+    """For each draw, the largest share of its bound that any count has."""
+    counts = [(name, size) for name, size in sizes_of(model) if name in _counts(target)]
+    return np.max([as_columns(values[name]).max(axis=1) / size for name, size in counts], axis=0)
+
+
+def _is_cut_off(stream: Stream, result: Draws, target: Target) -> bool:
+    model, state = result.target, result._continuation
+    if reach(result._values, model, target).max() >= CLEAR:
+        return True
+    if not result._verdict.reliable:
+        return False
+    if isinstance(state, IndependentState) and state.fitted is not None and fitting.can_walk(model):
+        # A ridge that is too faint to be drawn from can go on for very long beyond the bound.
+        points = fitting.outskirts(stream, model, on_host(state.fitted))
+        values = summed_sites(model, model.map(Target.latents_at, points))
+        return reach(values, model, target).max() >= CLEAR
+    if (lack := LEAST_CHECKED - result._size()) <= 0:
+        return False
+    with interruption.paused():
+        return reach(state.extended(stream, result, lack)._values, model, target).max() >= CLEAR
 
 
 def examined(stream: Stream, result: Draws, target: Target) -> Draws:
     """A result of one of `models_of(target)`, with its summed sites drawn and bounds checked."""
-    result = checked = with_summed_sites(result)
-    if (
-        _counts(target)
-        and result._verdict.reliable
-        and (lack := LEAST_CHECKED - result._size()) > 0
-    ):
-        with interruption.paused():
-            checked = result._continuation.extended(stream, result, lack)
-    return result._with_problems({Problem.CUT_OFF: _crowd_their_bounds(checked, target)})
+    result = with_summed_sites(result)
+    is_cut_off = bool(_counts(target)) and _is_cut_off(stream, result, target)
+    return result._with_problems({Problem.CUT_OFF: is_cut_off})
 
 
 class MarginalisedState(SamplerState):

@@ -32,8 +32,7 @@ LEAST_ROUND = 1_024  # proposals, for their tail to be judged
 LEAST_MOVES = 20  # a particle, below which tempering is not worth starting
 RUNS_PER_BUDGET = 4  # of chains in one mode, to that of chains in all
 SHARPER = 4  # times the draws, which halves the errors of the modes' weights
-# Chains spend some tens of gradients on an effective draw, and a nested proposal costs a few.
-LEAST_EFFICIENCY = 0.12
+CHAIN_COST = 400  # gradients for an effective draw, with their warm-up and compilation
 # In gradients. Fitting takes some hundreds of Hessians, and chains some hundred thousand gradients.
 MOST_HESSIAN_COST = 400
 SMALL_MODEL = 5_000  # numbers in an array, below which a gradient costs no less
@@ -49,16 +48,18 @@ class Attempt(NamedTuple):
     name: str
     outcome: Draws | str  # or why there are none
     evaluations: Any = 0
+    needs_digits: bool = False  # the method was skipped, but would serve in float64
 
 
 def _require_promising(proposal: NestedLaplace) -> None:
-    if proposal.misses_a_mode:
+    if proposal.doubts.misses_a_mode:
         raise Unsuitable("it may have several modes")
-    if not proposal.falls_off:
+    if proposal.doubts.is_endless:
         raise Unsuitable("the hyperparameters' marginal does not fall off")
-    if not proposal.efficiency >= LEAST_EFFICIENCY:
-        efficiency = float(proposal.efficiency)
-        raise Unsuitable(f"the pilot's weights have an efficiency of {efficiency:.2f}")
+    efficiency = float(proposal.efficiency)
+    anneals = proposal.correction is not None and proposal.correction.anneals
+    if not (efficiency > 0 and proposal.cost(efficiency, anneals) <= CHAIN_COST):
+        raise Unsuitable(f"chains should be quicker than weights of efficiency {efficiency:.2f}")
 
 
 class Methods:
@@ -72,6 +73,7 @@ class Methods:
         self.known = known  # points, as further starts
         self.options = options
         self.origin: Origin = None if known is None else Hints(known)  # of the chains
+        self.nested: NestedLaplace | None = None
         self.chains: Outcome | None = None
 
     @property
@@ -104,9 +106,10 @@ class Methods:
     def _resampled(self, stream: Stream, proposal: Proposal, size: int, budget: int) -> Draws:
         """In rounds of this size. A mixture is its own fit, and a nested proposal its own check."""
         rounds = min(sir.MAX_ROUNDS, max(1, budget // size))
-        checks = (proposal, None) if isinstance(proposal, StudentMixture) else (None, proposal)
-        count = self.options.num_samples
-        return sir.resample_in_rounds(stream, self.target, proposal, *checks, count, size, rounds)
+        fitted = proposal if isinstance(proposal, StudentMixture) else None
+        given = proposal if fitted is None else None
+        sizes = self.options.num_samples, size, rounds
+        return sir.resample_in_rounds(stream, self.target, proposal, fitted, given, *sizes)
 
     def _mixture(self, budget: int) -> Attempt:
         self.origin = mixture = self._fitted.mixture
@@ -124,11 +127,13 @@ class Methods:
             curvature = curvatures.of(self.target, field)
             if curvature.cost > MOST_HESSIAN_COST * max(self.target.program.footprint, SMALL_MODEL):
                 raise Unsuitable("its Hessian would cost more than chains do")
-            if self._is_traced and not curvature.is_gaussian:
-                raise Unsuitable("no chains could follow poor weights")
             proposal, seen = fitting.fit(stream, curvature, self.known)
             if not self._is_traced:
-                self.origin = seen if proposal.misses_a_mode else self.origin
+                self.origin = seen if proposal.doubts.misses_a_mode else self.origin
+                self.nested = proposal
+                if proposal.doubts.is_rounded:
+                    why = "skipped, as its Hessian is singular where a scale nears zero"
+                    return Attempt(name, why, needs_digits=True)
                 _require_promising(proposal)
         except Unsuitable as reason:
             return Attempt(name, f"skipped, as {reason}")
@@ -144,7 +149,10 @@ class Methods:
         budget = min(budget, self.options.budget)
         kernel, request = self._for_chains(self.options.num_samples, budget)
         stream = streams.fork(self.stream, "chains")
-        outcome = run_chains(stream, self.target, kernel, self.origin, request)
+        origin = self.origin
+        if origin is None and self.nested is not None:
+            origin = Hints(self.nested._draw(streams.fork(stream, "hints"), hmc.EXPLORERS // 2)[0])
+        outcome = run_chains(stream, self.target, kernel, origin, request)
         self.chains = modes.forget_visited(outcome)
         return Attempt(Method.CHAINS.value, modes.with_findings(self.chains), outcome.evaluations)
 

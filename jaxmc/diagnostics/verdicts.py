@@ -114,6 +114,7 @@ class Problem(enum.IntFlag):
     ON_EDGE = enum.auto()
     OUTSIDE_SUPPORT = enum.auto()
     ROUNDING = enum.auto()
+    SINGULAR = enum.auto()
     NOT_LOG_CONCAVE = enum.auto()
     UNBOUNDED_RATIO = enum.auto()
     BOUND_VIOLATED = enum.auto()
@@ -178,6 +179,10 @@ MESSAGES = {
         "Rounding in {precision} distorts the log density, by about {rounding_error:.2g}. "
         "{float64}ewrite the density so that no large terms cancel."
     ),
+    Problem.SINGULAR: (
+        "Some of the mass lies where the field's Hessian is singular in {precision}, as when the "
+        "scale of a centred hierarchy nears zero. {float64}ewrite it in non-centred form."
+    ),
     Problem.NOT_LOG_CONCAVE: (
         "The density is not log-concave, so its tangents do not bound it. Pass breakpoints "
         "between log-concave pieces, or use jaxmc.inverse_transform."
@@ -216,7 +221,8 @@ MESSAGES = {
     ),
     Problem.CUT_OFF: (
         "A latent count comes near the bound up to which it was summed, so its tail is missing. "
-        "Let jaxmc.sample finish, which raises the bound."
+        "jaxmc.sample raises the bound five times, if it is let finish. Beyond that, the data do "
+        "not limit the count: give its rate a prior with a lighter tail."
     ),
     Problem.HEAVY_TAIL: (
         "A few weights dominate (Pareto k = {pareto_k:.2f}): the proposal is too narrow or the "

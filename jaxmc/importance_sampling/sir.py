@@ -28,7 +28,7 @@ from jaxmc.results.independent import IndependentState
 from jaxmc.runtime import arguments, interruption, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.arrays import bookkeeping
-from jaxmc.runtime.batching import CHUNK
+from jaxmc.runtime.batching import CHUNK, member_by_member
 from jaxmc.runtime.control import driver, repeat
 from jaxmc.runtime.pytrees import Array, Integer, Record, filled, unfinished
 from jaxmc.runtime.streams import Stream
@@ -75,7 +75,7 @@ def default_round(num_samples: int, scheme: str = "systematic") -> int:
 
 
 @driver("num_samples", "round_size", "max_rounds", "scheme", "adaptive")
-def resample_in_rounds(
+def _resample_in_rounds(
     stream: Stream,
     target: Target,
     proposal: Proposal,
@@ -84,8 +84,8 @@ def resample_in_rounds(
     num_samples: int,
     round_size: int,
     max_rounds: int,
-    scheme: str = "systematic",
-    adaptive: bool = True,
+    scheme: str,
+    adaptive: bool,
 ) -> Draws:
     def resampled(index: Integer, old: Reservoir, parts: list[Batch]) -> Round:
         return Round(streams.fork(draws, "merging", index), target, old, parts, scheme)
@@ -134,6 +134,27 @@ def resample_in_rounds(
     empty = _State(Reservoir.empty(target, num_samples, round_size), filled(), unfinished())
     state = repeat(one_round, empty, max_rounds, None if has_parts else "resampling")
     return result(state, adaptive)
+
+
+def resample_in_rounds(
+    stream: Stream,
+    target: Target,
+    proposal: Proposal,
+    fitted: StudentMixture | None,
+    given: Proposal | None,
+    num_samples: int,
+    round_size: int,
+    max_rounds: int,
+    scheme: str = "systematic",
+    adaptive: bool = True,
+) -> Draws:
+    options = num_samples, round_size, max_rounds, scheme, adaptive
+
+    def run(*inputs: Any) -> Draws:
+        return _resample_in_rounds(*inputs + options)
+
+    inputs = stream, target, proposal, fitted, given
+    return member_by_member(run, *inputs) if proposal._draws_in_blocks else run(*inputs)
 
 
 def _again(

@@ -150,13 +150,19 @@ class Field:
         return Layout(tuple(site for site in self.program.layout.sites if site.name in self.names))
 
     @functools.cached_property
+    def others(self) -> Layout:
+        """Of the hyperparameters."""
+        sites = self.program.layout.sites
+        return Layout(tuple(site for site in sites if site.name not in self.names))
+
+    @functools.cached_property
     def is_field(self) -> np.ndarray:
         """For each coordinate of a point."""
         return np.isin(self.program.layout.per_coordinate("name"), self.names)
 
     @property
     def num_hyperparameters(self) -> int:
-        return self.program.layout.size - self.layout.size
+        return self.others.size
 
     def sizes(self, values: Sequence[int]) -> list[int]:
         return [math.prod(self.cut.inner.types[value].shape) for value in values]

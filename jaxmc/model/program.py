@@ -150,6 +150,18 @@ class Program:
             return False
         return closures.has_gradient(self._density_at, self.point_shape, self.shapes)
 
+    @functools.cached_property
+    def has_steps(self) -> bool:
+        """Whether latents are rounded, or compared with an array of data, as at a change point."""
+        graph = self.computations.recordings.density.graph
+        latent = graph.depending_on(graph.inputs[:1])
+        jumps = (node for node in graph.downstream(graph.inputs[:1]) if node.rule.jumps)
+        return any(
+            node.name in ("ceil", "floor", "round")
+            or any(each not in latent and graph.types[each].size > 1 for each in node.inputs)
+            for node in jumps
+        )
+
     @property
     def differentiable(self) -> bool:
         return not self.layout.has_discrete and self.has_gradient

@@ -19,7 +19,7 @@ from jaxmc.model.numpyro.discovery import ModelInfo
 from jaxmc.model.numpyro.recording import Source
 from jaxmc.model.numpyro.sites import Layout, Site, Values
 from jaxmc.model.program import Program, program_for
-from jaxmc.runtime.batching import DIRECT_BLOCK, Plan
+from jaxmc.runtime.batching import CPU_BLOCK, Plan
 from jaxmc.runtime.control import eagerly
 from jaxmc.runtime.errors import LostModel, warn
 from jaxmc.runtime.pytrees import Array, is_traced, row_shapes
@@ -180,5 +180,5 @@ def of_draws(draws: Values, dtype: Any, reason: str) -> Program:
     arrays = {name: like for name, like in outputs.items() if hasattr(like, "shape")}
     sites = tuple(Site(name, like.shape, like.dtype, like.shape) for name, like in arrays.items())
     info = ModelInfo(Layout(sites), outputs)
-    description = info, info.layout, dtype, Plan(DIRECT_BLOCK), ()
+    description = info, info.layout, dtype, Plan(CPU_BLOCK), ()
     return cast(Program, StoredProgram(dict(zip(DESCRIPTION, description, strict=True)), reason))

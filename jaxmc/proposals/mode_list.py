@@ -82,24 +82,23 @@ def _queue(modes: ModeList) -> ModeList:
     )
 
 
-def _component(geometry: Geometry, maximum: Maximum) -> Component:
-    xp = namespace(maximum)
-    rows = geometry.smooth_part(maximum.factor.T).T
-    triangle = xp.linalg.qr(rows.T, mode="r").T
+def component_at(geometry: Geometry, point: Array, factor: Array) -> Component:
+    """With the covariance `factor @ factor.T`."""
+    xp = namespace(point, factor)
+    triangle = xp.linalg.qr(geometry.smooth_part(factor.T), mode="r").T
     tables = geometry.even_tables
     if geometry.categorical:
-        own = geometry.categories(maximum.point)[:, None] == np.arange(tables.shape[1])
+        own = geometry.categories(point)[:, None] == np.arange(tables.shape[1])
         tables = (tables + own) / 2
-    return Component.of(
-        geometry.smooth_part(maximum.point), triangle * xp.sign(xp.diagonal(triangle)), tables
-    )
+    signed = triangle * xp.sign(xp.diagonal(triangle))
+    return Component.of(geometry.smooth_part(point), signed, tables)
 
 
 @bookkeeping()
 def record(modes: ModeList, maximum: Maximum) -> ModeList:
     xp = namespace(modes, maximum)
     mixture = modes.mixture
-    component = _component(mixture.geometry, maximum)
+    component = component_at(mixture.geometry, maximum.point, maximum.factor)
     log_mass = maximum.value + component.log_scale
     heaviest = xp.max(xp.where(modes.settled, mixture.log_masses, -np.inf))
     wanted = (

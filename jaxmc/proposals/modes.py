@@ -11,10 +11,10 @@ from jaxmc.optimize import stopping
 from jaxmc.optimize.bfgs import NUM_STARTS, Ends, maximize, values_and_gradients
 from jaxmc.optimize.evolution import Population, evolve
 from jaxmc.optimize.newton import newton
-from jaxmc.optimize.starts import Starts, for_search, limits
+from jaxmc.optimize.starts import POOL, Starts, for_search, limits
 from jaxmc.proposals.mode_list import NEGLIGIBLE, ModeList, no_modes, open_round, record
 from jaxmc.proposals.student import Component, Geometry, StudentMixture
-from jaxmc.proposals.valleys import NUM_EXTRA, ExtraStarts, beyond_valleys, no_extra_starts
+from jaxmc.proposals.valleys import NUM_EXTRA, ExtraStarts, Rays, beyond_valleys, no_extra_starts
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, namespace, or_nan, put
 from jaxmc.runtime.control import branch, driver, repeat
@@ -23,6 +23,7 @@ from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import finite_only
 
 LEVEL = 0.1  # the squared slope, per standard deviation, below which a run has come to a top
+FINE_RAYS = 32  # along all the axes together, which then cost half as much as the oblique ones
 
 
 class _Search(Record):
@@ -109,6 +110,7 @@ def find_modes(stream: Stream, target: Density, known: Array | None = None) -> S
     """`known` points are extra starts. The mixture is empty if no point has a positive density."""
     objective = Partial(Density.gradients, target)
     smooth = target.program.differentiable
+    rays = Rays(POOL // 2, int(np.clip(FINE_RAYS // target.layout.size, 1, 8)))
 
     def one_round(index: Integer, search: _Search) -> _Search:
         gradients = functools.partial(values_and_gradients, objective, target.plan, search.shape)
@@ -133,7 +135,9 @@ def find_modes(stream: Stream, target: Density, known: Array | None = None) -> S
         modes = repeat(look, open_round(search.modes, ends.point, ends.value, factors), NUM_STARTS)
         extras = branch(
             index == 0,
-            lambda: beyond_valleys(target, modes.mixture, starts.pool),
+            lambda: beyond_valleys(
+                target.densities, target.layout, modes.mixture.top, starts.pool, rays
+            ),
             no_extra_starts(target.layout.size),
         )
         return _close_round(index, search, modes, starts, ends, extras)

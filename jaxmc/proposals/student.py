@@ -13,7 +13,15 @@ from jaxmc.model.numpyro.sites import Layout
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal
 from jaxmc.runtime import streams
-from jaxmc.runtime.arrays import logsumexp, namespace, or_nan, put, softmax
+from jaxmc.runtime.arrays import (
+    count_up,
+    inverse_of_lower,
+    logsumexp,
+    namespace,
+    normal_and_uniform,
+    put,
+    softmax,
+)
 from jaxmc.runtime.pytrees import (
     Array,
     Integer,
@@ -60,7 +68,7 @@ class Geometry(NamedTuple):
         )
 
     def join(self, smooth: Array, categories: Array) -> Array:
-        joined = jnp.concatenate(
+        joined = namespace(smooth, categories).concatenate(
             [smooth, (categories + np.array(self.lowest, int)).astype(smooth.dtype)], axis=-1
         )
         return (
@@ -81,13 +89,8 @@ class Component(Record):
 
     @classmethod
     def of(cls, loc: Array, scale_tril: Array, tables: Array) -> "Component":
-        if isinstance(scale_tril, np.ndarray):
-            whitener: Array = np.tril(or_nan(np.linalg.inv, scale_tril.astype(float)))
-            return cls(loc, scale_tril, whitener.astype(scale_tril.dtype), np.asarray(tables))
-        whitener = jax.lax.linalg.triangular_solve(
-            scale_tril, jnp.eye(len(loc)), left_side=True, lower=True
-        )
-        return cls(loc, scale_tril, whitener, jnp.asarray(tables))
+        xp = namespace(loc, scale_tril)
+        return cls(loc, scale_tril, inverse_of_lower(scale_tril), xp.asarray(tables))
 
     @property
     def log_scale(self) -> Array:
@@ -176,7 +179,12 @@ class StudentMixture(Proposal):
 
         It is a mode in unconstrained space.
         """
-        return target.position(target.latents_at(self.anchors[jnp.argmax(self.log_masses)]))
+        return target.position(target.latents_at(self.top))
+
+    @property
+    def top(self) -> Array:
+        """The heaviest component's mode."""
+        return self.anchors[namespace(self).argmax(self.log_masses)]
 
     @property
     def main(self) -> Component:
@@ -254,60 +262,53 @@ class StudentMixture(Proposal):
         return points, self.log_probs(points)
 
     def log_probs(self, points: Array) -> Array:
-        def add(slot: Array, total: Array) -> Array:
-            return jnp.logaddexp(total, self.log_joint(slot, points))
+        """Unlike `_log_prob` it has no gradient, but it spends nothing on unused components."""
+        xp = namespace(self, points)
 
-        # Unlike `_log_prob`, this loop has no gradient, but it spends nothing on components that
-        # are not in use.
-        return jax.lax.fori_loop(
-            0, jnp.maximum(self.count, 1), add, jnp.full(len(points), -jnp.inf, points.dtype)
-        )
+        def add(slot: Array, total: Array) -> Array:
+            return xp.logaddexp(total, self.log_joint(slot, points)).astype(total.dtype)
+
+        nothing = xp.full(len(points), -np.inf, points.dtype)
+        return count_up(xp.maximum(self.count, 1), add, nothing)
 
     def points(self, stream: Stream, size: int, slots: Array | None = None) -> Array:
         """Draws, from the given components if there are `slots`."""
+        xp = namespace(self, stream, slots)
         geometry = self.geometry
         even = self.df % 2 == 0 and self.df <= 64
-        widths = (
-            len(geometry.smooth),
-            len(geometry.categorical),
-            2,
-            max(int(self.df) // 2 * even, DEFENSIVE_DF // 2),
-        )
-        words = jnp.split(streams.bits(stream, (sum(widths), size)), np.cumsum(widths)[:-1])
-        for_tables, (for_slot, for_defence), for_radius = map(streams.to_uniform, words[1:])
+        widths = len(geometry.categorical), 2, max(int(self.df) // 2 * even, DEFENSIVE_DF // 2)
+        normals, uniforms = normal_and_uniform(stream, (len(geometry.smooth), sum(widths)), size)
+        for_tables, (for_slot, for_defence), for_radius = xp.split(uniforms, np.cumsum(widths)[:-1])
         # With even degrees of freedom χ² is a sum of exponentials, which is 30 times quicker than a
         # gamma draw.
-        exponentials = -2 * jnp.log(for_radius.astype(jnp.float32))
+        exponentials = -2 * xp.log(for_radius.astype(np.float32))
         if even:
-            main = jnp.sum(exponentials[: int(self.df) // 2], axis=0)
+            main = xp.sum(exponentials[: int(self.df) // 2], axis=0)
         else:
             main = jax.random.chisquare(
                 streams.as_key(streams.fork(stream, "radius")), self.df, (size,)
             )
-        defensive = self.widths[1] * jnp.sqrt(
-            DEFENSIVE_DF / jnp.sum(exponentials[: DEFENSIVE_DF // 2], axis=0)
+        defensive = self.widths[1] * xp.sqrt(
+            DEFENSIVE_DF / xp.sum(exponentials[: DEFENSIVE_DF // 2], axis=0)
         )
-        stretch = jnp.where(
-            for_defence < self.defence, defensive, self.widths[0] * jnp.sqrt(self.df / main)
+        stretch = xp.where(
+            for_defence < self.defence, defensive, self.widths[0] * xp.sqrt(self.df / main)
         )
-        noise = streams.to_normal(words[0]) * stretch
+        noise = normals * stretch
         if slots is None:
-            slots = jnp.minimum(
-                jnp.sum(for_slot > jnp.cumsum(self.shares)[:, None], axis=0), self.count - 1
+            slots = xp.minimum(
+                xp.sum(for_slot > xp.cumsum(self.shares)[:, None], axis=0), self.count - 1
             )
 
         def place(slot: Array, points: Array) -> Array:
-            component = take(self.components, slot)
-            passed = jnp.sum(
-                for_tables.T[..., None] > jnp.cumsum(component.tables, axis=-1), axis=-1
-            )
-            categories = jnp.minimum(passed, np.array(geometry.counts, int) - 1)
+            component = take(jax.tree.map(xp.asarray, self.components), slot)
+            passed = xp.sum(for_tables.T[..., None] > xp.cumsum(component.tables, axis=-1), axis=-1)
+            categories = xp.minimum(passed, np.array(geometry.counts, int) - 1)
             placed = geometry.join(component.loc + (component.scale_tril @ noise).T, categories)
-            return jnp.where((slots == slot)[:, None], placed, points)
+            return xp.where((slots == slot)[:, None], placed, points)
 
-        return jax.lax.fori_loop(
-            0, self.count, place, jnp.full((size, self.anchors.shape[-1]), jnp.nan, noise.dtype)
-        )
+        nowhere = xp.full((size, self.anchors.shape[-1]), np.nan, noise.dtype)
+        return count_up(self.count, place, nowhere)
 
 
 def unit_mixture(geometry: Geometry) -> StudentMixture:

@@ -14,17 +14,28 @@ from jaxmc.diagnostics.precision import in_own_precision
 from jaxmc.marginal import conditionals, summing
 from jaxmc.model.density import or_missing
 from jaxmc.model.numpyro.sites import Values
-from jaxmc.model.target import mapped
+from jaxmc.model.target import Target, mapped
 from jaxmc.results.base import Result
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import interruption, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Record, as_columns, is_traced
+from jaxmc.runtime.pytrees import Record, as_columns, is_traced, length
 from jaxmc.runtime.sharding import spread
 from jaxmc.runtime.streams import Stream
 
 R = TypeVar("R", bound=Result)
+
+
+def summed_sites(target: Target, latents: Values) -> Values:
+    """Drawn from their conditional, given each draw of the others."""
+    if (elimination := summing.elimination_of(target)) is None:
+        return {}
+    entries = sum(each.entries.size for each in elimination.rounds)
+    block = min(target.plan.block, max(2**20 // entries, 1))
+    cramped = target._replace(plan=dataclasses.replace(target.plan, block=block))
+    rows = np.arange(length(latents)), latents
+    return cramped.map(conditionals.draw, rows, elimination, stream_of(latents))
 
 
 def with_summed_sites(result: R) -> R:
@@ -32,19 +43,7 @@ def with_summed_sites(result: R) -> R:
     field = "samples" if isinstance(result, Draws) else "particles"
     if target.program.info.recovered.keys() <= result._values.keys():
         return result
-    if (elimination := summing.elimination_of(target)) is None:
-        return result
-    latents = result._latents
-    size = result._size()
-    entries = sum(each.entries.size for each in elimination.rounds)
-    cramped = target._replace(
-        plan=dataclasses.replace(
-            target.plan, block=min(target.plan.block, max(2**20 // entries, 1))
-        )
-    )
-    drawn = cramped.map(
-        conditionals.draw, (np.arange(size), latents), elimination, stream_of(latents)
-    )
+    drawn = summed_sites(target, result._latents)
     drawn = or_missing(~result._verdict.has(verdicts.NO_DRAWS), drawn)
     return result._replace(**{field: result._values | drawn})
 

@@ -41,7 +41,9 @@ class Examined(NamedTuple):
 def _with_fit(stream: Stream, report: Report, examined: Examined) -> Report:
     density, fitted = examined.density, examined.fitted
     if isinstance(nested := examined.supplied, NestedLaplace):
-        report = report.adding({Problem.MISSED_MODE: nested.misses_a_mode | ~nested.falls_off})
+        misses_a_mode, is_endless, is_rounded = nested.doubts
+        problems = {Problem.MISSED_MODE: misses_a_mode | is_endless, Problem.SINGULAR: is_rounded}
+        report = report.adding(problems)
     if fitted is None or isinstance(density, Line):
         return report
     if examined.compared is not None:

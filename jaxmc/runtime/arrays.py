@@ -5,12 +5,14 @@ NumPy compiles nothing, which is most of what small arithmetic would cost in a d
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import lapack
 
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import on_cores, on_cpu
@@ -99,7 +101,7 @@ def sums_by(labels: Array, values: Array, count: int) -> Array:
     """Rows with the same label are added up. Labels lie below `count`."""
     if is_traced(labels, values):
         return jax.ops.segment_sum(values, labels, count)
-    columns = np.asarray(values).reshape(len(labels), -1).T
+    columns = np.asarray(values).reshape(len(labels), math.prod(values.shape[1:])).T
     labels = np.asarray(labels, np.intp)
     sums = np.array([np.bincount(labels, column, count) for column in columns], values.dtype)
     return sums.T.reshape(count, *values.shape[1:])
@@ -140,6 +142,15 @@ def or_nan(routine: Callable[[Array], T], matrix: Array) -> T:
         return jax.tree.map(
             lambda leaf: leaf * np.nan, routine(np.eye(len(matrix), dtype=matrix.dtype))
         )
+
+
+def inverse_of_lower(triangle: Array) -> Array:
+    if is_traced(triangle):
+        return jax.scipy.linalg.solve_triangular(triangle, jnp.eye(len(triangle)), lower=True)
+    if not triangle.size:
+        return triangle
+    inverse, failure = lapack.get_lapack_funcs("trtri", (triangle,))(triangle, lower=True)
+    return inverse * np.nan if failure else inverse
 
 
 def loop(going: Callable[[T], Any], body: Callable[[T], T], state: T, *inputs: Any) -> T:
@@ -204,3 +215,13 @@ def uniform(stream: Stream, shape: tuple[int, ...]) -> Array:
     if is_traced(stream):
         return streams.uniform(stream, shape)
     return _generator(stream).random(shape, float_type())
+
+
+def normal_and_uniform(stream: Stream, rows: tuple[int, int], size: int) -> tuple[Array, Array]:
+    """So many rows of each, and no uniform of zero. A program draws once, to compile sooner."""
+    if is_traced(stream):
+        words = streams.bits(stream, (sum(rows), size))
+        return streams.to_normal(words[: rows[0]]), streams.to_uniform(words[rows[0] :])
+    generator = _generator(stream)
+    normals = generator.standard_normal((rows[0], size), float_type())
+    return normals, 1 - generator.random((rows[1], size), float_type())

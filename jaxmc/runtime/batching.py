@@ -28,6 +28,7 @@ from jaxmc.runtime.pytrees import (
     length,
     on_host,
     padded,
+    select,
     take,
 )
 from jaxmc.runtime.sharding import sharded
@@ -37,9 +38,9 @@ T = TypeVar("T")
 CHUNK = 2048  # rows that share one random stream
 # Rows that repay a second compilation, for larger pieces and fewer calls from Python.
 LONG_RUN = 16 * CHUNK
-# The most rows in a block of a direct call. More would leave the cache, and a search's few hundred
+# The most rows in a block on a CPU. More would leave the cache, and a search's few hundred
 # points would pay for a whole chunk. Fewer would spend their time on the loop.
-DIRECT_BLOCK = 64
+CPU_BLOCK = 64
 PIECE_NUMBERS = 2**18  # in the rows of one call from Python, which are padded to a fixed number
 WORKERS = "jaxmc-worker"  # how their threads' names begin
 
@@ -86,8 +87,13 @@ def by_blocks(batched: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree
     num_blocks = -(-size // block)
     if num_blocks == 1:
         return batched(rows)
-    # Padding, unlike a remainder block, keeps the function from being compiled twice.
-    block = -(-size // num_blocks)
+    return _by_padded_blocks(batched, rows, -(-size // num_blocks))
+
+
+def _by_padded_blocks(batched: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree:
+    """Padding, unlike a remainder block, keeps the function from being compiled twice."""
+    size = length(rows)
+    num_blocks = -(-size // block)
     blocks = jax.tree.map(
         lambda leaf: leaf.reshape(num_blocks, block, *leaf.shape[1:]),
         padded(rows, num_blocks * block),
@@ -100,7 +106,10 @@ def by_blocks(batched: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree
 
 @stage("plan")
 def _map_compiled(batched: Callable[..., Any], rows: PyTree, plan: Plan) -> PyTree:
-    return sharded(functools.partial(by_blocks, block=plan.block), batched, rows, plan.mesh)
+    mapper = functools.partial(by_blocks, block=plan.block)
+    if on_cpu():  # XLA compiles equal operations once, so all of a program's blocks are equal
+        mapper = functools.partial(_by_padded_blocks, block=min(plan.block, CPU_BLOCK))
+    return sharded(mapper, batched, rows, plan.mesh)
 
 
 def _map_piece(batched: Callable[..., Any], rows: PyTree, needed: Integer, block: int) -> PyTree:
@@ -141,6 +150,10 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
+def _room_for(rows: PyTree, size: int) -> PyTree:
+    return jax.tree.map(lambda leaf: aligned_empty((size, *leaf.shape[1:]), leaf.dtype), rows)
+
+
 def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -179,7 +192,7 @@ def _piece_size(rows: PyTree, block: int) -> int:
     # A small block means costly rows, of which a few hundred should already reach every core.
     most = min(CHUNK if size < LONG_RUN else 4 * CHUNK, 64 * block)
     numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(rows))
-    return min(most, max(PIECE_NUMBERS // max(numbers, 1), DIRECT_BLOCK))
+    return min(most, max(PIECE_NUMBERS // max(numbers, 1), CPU_BLOCK))
 
 
 def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = None) -> PyTree:
@@ -190,8 +203,8 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
     if plan.mesh is not None or not on_cpu() or is_traced(function, rows):
         return _map_compiled(function, rows, plan)
     size = length(rows)
-    piece = piece or (DIRECT_BLOCK if plan.brief else _piece_size(rows, plan.block))
-    block = min(plan.block, piece, DIRECT_BLOCK)
+    piece = piece or (CPU_BLOCK if plan.brief else _piece_size(rows, plan.block))
+    block = min(plan.block, piece, CPU_BLOCK)
     piece -= piece % block
     rows = jax.tree.map(np.asarray, rows)
     compiled = _BRIEF_PIECE if plan.brief else _TUNED_PIECE
@@ -216,11 +229,66 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
         parts = (on_cores if plan.threads and not plan.brief else map)(compute, starts)
         for start, part in zip(starts, parts, strict=True):
             if output is None:
-                output = jax.tree.map(lambda a: aligned_empty((size, *a.shape[1:]), a.dtype), part)
+                output = _room_for(part, size)
             for whole, leaf in zip(jax.tree.leaves(output), jax.tree.leaves(part), strict=True):
                 whole[start : start + piece] = leaf
             advance(length(part))
     return output
+
+
+def map_wanted(
+    function: Partial, rows: PyTree, wanted: Array, otherwise: PyTree, plan: Plan, piece: int
+) -> PyTree:
+    """`map_blocks` at the cost of the `wanted` rows alone. The rest get `otherwise`, if given."""
+    if is_traced(function, rows, wanted):
+        order = jnp.argsort(~wanted, stable=True)
+        ordered = take(jax.tree.map(jnp.asarray, rows), padded(order, max(len(order), plan.block)))
+        found = _map_piece(function, ordered, jnp.sum(wanted), plan.block)
+        found = take(found, jnp.argsort(order))
+        return found if otherwise is None else select(wanted, found, otherwise)
+    if not wanted.any() and otherwise is not None:
+        return otherwise
+    if wanted.all():
+        return on_host(map_blocks(function, rows, plan, piece))
+    places = np.flatnonzero(wanted) if wanted.any() else np.zeros(1, int)
+    found = on_host(map_blocks(function, take(on_host(rows), places), plan, piece))
+    whole = (
+        _room_for(found, len(wanted)) if otherwise is None else jax.tree.map(np.array, otherwise)
+    )
+    for leaf, part in zip(*map(jax.tree.leaves, (whole, found)), strict=True):
+        leaf[places] = part
+    return whole
+
+
+def in_chunks(work: Callable[[int, Array], T], order: Array, size: int, plan: Plan) -> T:
+    """`work(start, rows)` for the rows in this `order`, put back into their own.
+
+    A direct call gives each core so many at a time.
+    """
+    if is_traced(order):
+        return take(work(0, order), jnp.argsort(order))
+    output: Any = None
+    starts = range(0, len(order), size)
+    on_threads = on_cpu() and plan.mesh is None and not is_transformed()
+    parts = (on_cores if on_threads else map)(lambda n: work(n, order[n : n + size]), starts)
+    with progress.task("drawing", len(order)) as advance:
+        for start, part in zip(starts, parts, strict=True):
+            if output is None:
+                output = _room_for(part, len(order))
+            for whole, leaf in zip(*map(jax.tree.leaves, (output, part)), strict=True):
+                whole[order[start : start + size]] = leaf
+            advance(length(part))
+    return output
+
+
+def member_by_member(function: Callable[..., T], *args: Any) -> T:
+    """Under `vmap` a CPU takes the members in turn, for work that is itself done in blocks.
+
+    None then waits for another's loops, and memory is that of one member and of the results.
+    """
+    if on_cpu() and is_traced(args):
+        return jax.custom_batching.sequential_vmap(function)(*args)
+    return function(*args)
 
 
 def _one_group(function: Partial, rows: PyTree) -> PyTree:

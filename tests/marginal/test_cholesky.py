@@ -126,3 +126,13 @@ def test_a_pattern_is_found_from_products(kind):
     found = sparsity.find(touches, np.ones(rows.shape[0], bool), [1, 149, 150])
     assert (found != rows.astype(bool)).nnz == 0
     assert len(probes) < 150 or kind in ("dense", "random")
+
+
+def test_a_pivot_that_cancels_to_rounding_is_counted():
+    rows = sparse.csr_array(np.c_[np.eye(30), -np.ones(30)])  # effects that are tied to their mean
+    plan, storage = ordering.analyse(abs(rows.T) @ abs(rows))
+    dense = np.stack([tie * (rows.T @ rows).toarray() + np.eye(31) for tie in (1e2, 1e7)])
+    i, j = np.nonzero(np.tril(dense[0]))
+    matrices = np.zeros((plan.length, 2), np.float32)
+    matrices[storage(i, j)] = dense[:, i, j].T
+    assert jax.jit(Factor.of)(plan, matrices).num_lost.tolist() == [0, 1]

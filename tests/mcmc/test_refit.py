@@ -79,7 +79,7 @@ SIGNS = dist.Normal(np.array([-8.0, 8.0]), 0.5)
 @pytest.mark.slow
 def test_values_for_some_sites():
     target = jaxmc.from_numpyro(sign_and_size)
-    result = jaxmc.hmc(key(), target, 100, init={"sign": -8.0, "part": 2.0}).check()
+    result = jaxmc.hmc(key(), target, 2_000, init={"sign": -8.0, "part": 2.0}).check()
     assert_moments(result.samples["sign"], stats.norm(-8, 0.5), moment_ess(result))
     assert_mean(result.samples["size"], 5, 5**0.5, result.ess)
     # For `sample` it is one more start, and hides nothing.

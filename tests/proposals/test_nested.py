@@ -25,7 +25,7 @@ from jaxmc.marginal import curvature
 from jaxmc.marginal.field import Field
 from jaxmc.proposals import nested_laplace
 from jaxmc.proposals.base import draw, log_probs
-from jaxmc.proposals.nested import pilot
+from jaxmc.proposals.nested import conditional, pilot
 from jaxmc.proposals.nested.skew import BOWL_SLOPE, Skew, Trend
 from jaxmc.runtime import streams
 
@@ -91,16 +91,17 @@ def trials_case(size=400, tau=0.7):
     weights = special.softmax(log_densities)
     mean = weights @ grid
     known = mean, np.sqrt(weights @ grid**2 - mean**2), special.logsumexp(log_densities, b=step)
-    return jaxmc.from_numpyro(trials, y, counted), *known
+    return y, jaxmc.from_numpyro(trials, y, counted), *known
 
 
 @pytest.mark.slow
 def test_skewed_groups_with_a_mask_a_scale_and_a_table_of_factors(monkeypatch):
-    monkeypatch.setattr(pilot, "COSTLY", 0)
+    monkeypatch.setattr(conditional, "COSTLY", 0)
     monkeypatch.setattr(pilot, "GOOD", 1)
-    target, mean, sd, log_evidence = trials_case()
+    _, target, mean, sd, log_evidence = trials_case()
     proposal = nested_laplace(key(), target)
-    assert proposal.table is not None and np.abs(proposal.skew.coefficients[2]).max() > 0.03
+    assert proposal.table is not None
+    assert np.abs(proposal.correction.skew.coefficients[2]).max() > 0.03
     result = jaxmc.sir(key(1), target, N, proposal=proposal).check()
     assert_mean(result.samples["log_tau"], mean, sd, result.ess)
     assert_evidence(result, log_evidence)
@@ -119,9 +120,9 @@ def test_skewed_groups_with_a_mask_a_scale_and_a_table_of_factors(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_thousands_of_skewed_groups_are_annealed():
-    target, mean, sd, log_evidence = trials_case(2_000, 1.3)
+    _, target, mean, sd, log_evidence = trials_case(2_000, 1.3)
     proposal = nested_laplace(key(), target)
-    assert proposal.spread is not None
+    assert proposal.correction.anneals
     result = jaxmc.sir(key(1), target, 1_000, proposal=proposal).check()
     assert_mean(result.samples["log_tau"], mean, sd, result.ess)
     assert_evidence(result, log_evidence)
@@ -204,15 +205,14 @@ def test_each_sampler_takes_it(name):
 
 @pytest.mark.slow
 def test_many_data_sets_under_vmap():
-    data = np.stack([NESTED.data(seed) for seed in range(12)])
-
     def fit(key, y):
-        return jaxmc.sample(key, jaxmc.from_numpyro(NESTED.model, y), 1_000)
+        return jaxmc.sample(key, jaxmc.from_numpyro(trials, y, np.arange(len(y)) % 10 > 0), 1_000)
 
-    results = optimised_jit(jax.vmap(fit))(jax.random.split(key(), len(data)), data)
+    data, _, *known = zip(*(trials_case(80, tau) for tau in (0.4, 0.7, 1, 1.3)), strict=True)
+    results = optimised_jit(jax.vmap(fit))(jax.random.split(key(), 4), np.stack(data))
     assert results.method == "sir" and results.reliable.all()
-    mean, sd, log_evidence = np.array([NESTED.posterior(y)[:3] for y in data]).T
-    assert_close(np.log(results.samples["tau"]).mean(axis=1), mean, sd / np.sqrt(results.ess))
+    mean, sd, log_evidence = np.array(known)
+    assert_close(results.samples["log_tau"].mean(axis=1), mean, sd / np.sqrt(results.ess))
     assert_close(results.log_evidence.value, log_evidence, results.log_evidence.standard_error)
 
 
@@ -259,12 +259,13 @@ def two_signs(y, of_field):
 @pytest.mark.slow
 @pytest.mark.parametrize("of_field", [False, True])
 def test_a_second_mode_is_not_lost(of_field):
+    """The mixture covers the hyperparameters' modes. Those of the field need the chains."""
     y = np.append(0, 3 * fields.X[:40])
     target = jaxmc.from_numpyro(two_signs, y, of_field)
     alone = whatever_comes(jaxmc.sir, key(), target, N, proposal=nested_laplace(key(), target))
-    assert says(alone, "more modes")
+    assert says(alone, "more modes") == of_field
     result = jaxmc.sample(key(), target)
-    assert "several modes" in result.attempts[0]
+    assert "several modes" in result.attempts[0] if of_field else is_nested(result)
     signs = result.samples["x"][:, 0] if of_field else result.samples["slope"]
     grid = np.linspace(-4, 4, 4_000)
     log_densities = stats.norm.logpdf(y[:, None], 0, np.hypot(1, grid**2)).sum(axis=0)

@@ -15,6 +15,7 @@ from jaxmc.runtime.pytrees import Array
 
 # In units of eps, added to the diagonal so that rounding leaves a singular matrix definite.
 JITTER = 8
+LOST = 4 * JITTER  # a pivot of less, against the diagonal that it came from, is mostly rounding
 
 
 def rows_of(array: Array, index: Array) -> Array:
@@ -92,6 +93,7 @@ class Factor(NamedTuple):
     ratios: Array  # of each entry below the diagonal to that diagonal, and then a zero
     roots: Array  # the diagonal outside the core, then ones, and one more for padding
     cores: Cores | BlendedCores
+    num_lost: Array  # pivots
     log_scales: Array | None = None  # of each variable, by which its row of L is multiplied
 
     @classmethod
@@ -99,22 +101,25 @@ class Factor(NamedTuple):
         """`matrices` has a column for each, in the storage of the `plan`."""
         outside = plan.size - plan.core
         diagonal = plan.num_entries + (plan.core + 1) * jnp.arange(plan.core)
-        jitter = JITTER * jnp.finfo(matrices.dtype).eps * jnp.abs(rows_of(matrices, diagonal))
+        given = jnp.concatenate([matrices[:outside], rows_of(matrices, diagonal)])
+        rounding = jnp.finfo(matrices.dtype).eps * jnp.abs(given)
 
         def eliminate(stored: Array, entry: Array, *operands: Array) -> Array:
             left, right, pivot = (rows_of(stored, each) for each in operands)
             return added(stored, entry, -left * right / _positive(pivot))
 
-        stored = added(matrices, diagonal, jitter).at[-1].set(0)
+        stored = added(matrices, diagonal, JITTER * rounding[outside:]).at[-1].set(0)
         stored = jnp.asarray(_in_turn(eliminate, stored, plan.updates))
         square = stored[plan.num_entries : -1].reshape(plan.core, plan.core, -1).T
         core = jax.lax.linalg.cholesky(square, symmetrize_input=False).swapaxes(1, 2)
+        pivots = jnp.concatenate([stored[:outside], jnp.diagonal(core, axis1=1, axis2=2).T ** 2])
+        num_lost = jnp.sum(~(jnp.abs(pivots) > LOST * rounding), axis=0)
         fallback = jnp.sqrt(_positive(rows_of(stored, diagonal))).T[..., None] * jnp.eye(plan.core)
         core = jnp.where(jnp.isnan(core[:, -1:, -1:]), fallback, core)
         roots = jnp.sqrt(_positive(stored[:outside]))
         roots = jnp.pad(roots, ((0, plan.core + 1), (0, 0)), constant_values=1)
         ratios = stored[outside : plan.num_entries] / rows_of(roots, plan.columns) ** 2
-        return cls(plan, jnp.pad(ratios, ((0, 1), (0, 0))), roots, Cores(core))
+        return cls(plan, jnp.pad(ratios, ((0, 1), (0, 0))), roots, Cores(core), num_lost)
 
     @property
     def log_determinant(self) -> Array:

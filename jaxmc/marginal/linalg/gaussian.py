@@ -52,6 +52,11 @@ class Gaussian(NamedTuple):
             log_volume -= jnp.log(length[0])
         return cls(factor, list(differences), sums, normals, log_volume)
 
+    @property
+    def is_singular(self) -> Array:
+        """To rounding. Each sum's condition can supply one direction that the factor lacks."""
+        return self.factor.num_lost > len(self.normals)
+
     def _on_plane(self, white: Array) -> Array:
         for normal in self.normals:
             white = _reflected(white, normal)[:-1]

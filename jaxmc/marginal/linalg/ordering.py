@@ -14,6 +14,7 @@ from jaxmc.runtime.pytrees import Array, Record, static
 
 # A sparse update costs about as much as this many operations of a dense factorisation.
 SPARSE_COST = 128
+DENSE_OVERHEAD = 4_096  # of those, for each row: a library takes small matrices one at a time
 MOST_UPDATES = 2 * 10**7  # whose indices take a third of a gigabyte
 LARGEST_CORE = 3_000  # whose factor takes about a third of a second
 MOST_LEVELS = 200
@@ -84,7 +85,7 @@ def _independent(graph: sparse.csr_array, rng: np.random.Generator) -> np.ndarra
     def least_around(values: np.ndarray) -> np.ndarray:
         return np.minimum.reduceat(values[graph.indices], graph.indptr[:-1])
 
-    is_open = degrees**2 * SPARSE_COST < 2 * len(degrees) ** 2
+    is_open = degrees**2 * SPARSE_COST < 2 * (len(degrees) ** 2 + DENSE_OVERHEAD)
     # One that is far above most others would fill in what their elimination could have spared.
     is_open &= degrees <= 4 * np.quantile(degrees, 0.25) + 2
     chosen = np.zeros(len(degrees), bool)

@@ -37,11 +37,13 @@ def energy(z: Array) -> Array:
     return namespace(z).sum(z * z, axis=0) / 2
 
 
-def anneal(score: Callable[[Array], Array], noise: Array, spread: Array) -> tuple[Array, Array]:
+def anneal(
+    score: Callable[[Array], Array], noise: Array, momenta: Array, spread: Array
+) -> tuple[Array, Array]:
     """The end of each trajectory, and what stands for its log density in the weight.
 
-    `noise` has axes (position or momentum, coordinate, draw). A term of r that does not wave
-    changes the energy that a trajectory should start with, and `spread` scales the start for that.
+    The noise has a column for each. A term of r that does not wave changes the energy that a
+    trajectory should start with, and `spread` scales the start for that.
     """
 
     def kick(state: tuple[Array, Array], strength: Array) -> tuple[tuple[Array, Array], None]:
@@ -49,8 +51,8 @@ def anneal(score: Callable[[Array], Array], noise: Array, spread: Array) -> tupl
         force = jnp.clip(score(z) + z, -LARGEST_FORCE, LARGEST_FORCE)
         return _turned(z, momentum + strength * jnp.where(jnp.isnan(force), 0, force), ANGLE), None
 
-    start = spread * noise[0], spread * noise[1]
+    start = spread * noise, spread * momenta
     end, _ = jax.lax.scan(kick, start, STRENGTHS.astype(noise.dtype))
     z, momentum = _turned(*end, -ANGLE / 2)
     log_volume = len(z) * (2 * jnp.log(spread) + math.log(2 * math.pi) / 2)
-    return z, energy(momentum) - energy(noise[0]) - energy(noise[1]) - log_volume
+    return z, energy(momentum) - energy(noise) - energy(momenta) - log_volume

@@ -13,26 +13,21 @@ from jaxmc.marginal.field import Field
 from jaxmc.model.target import Target, prepared
 from jaxmc.optimize import starts
 from jaxmc.proposals.base import Proposal
-from jaxmc.proposals.nested import interpolation, pilot, search
-from jaxmc.proposals.nested.marginal import KNOTS, Marginal, axes_of
+from jaxmc.proposals.nested import conditional, interpolation, marginal, pilot
+from jaxmc.proposals.nested.conditional import Task
 from jaxmc.proposals.nested.proposal import NestedLaplace
-from jaxmc.proposals.nested.skew import Trend
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
-from jaxmc.runtime.arrays import namespace
+from jaxmc.runtime.arrays import namespace, put
+from jaxmc.runtime.batching import member_by_member
 from jaxmc.runtime.control import driver
 from jaxmc.runtime.errors import SamplingError, Unsuitable
-from jaxmc.runtime.pytrees import Array, is_traced
+from jaxmc.runtime.pytrees import Array, filled, is_traced, take
 from jaxmc.runtime.streams import Stream
 
 NUM_CANDIDATES = 34  # as for the chains of `sample`, whose compiled program they share
-NUM_OPTIMISER_STARTS = 8
+NUM_KNOWN = 4  # of the eight starts that are climbed from
 NUM_FIELD_STARTS = 15
-COVERED = 1.5  # the most by which the log weight at another mode may exceed that at the best
-# In nats. Laplace's estimate of a mode's mass is taken to be within 7 of the truth, and a share of
-# 10⁻⁴ to be negligible.
-NEGLIGIBLE = 16.0
-FALLEN = 8.0  # nats, by the end of a profile
 
 
 class Fitted(NamedTuple):
@@ -40,62 +35,64 @@ class Fitted(NamedTuple):
     seen: Array  # where the searches ended and some more starts, for chains to go on from
 
 
-def _plain(curvature: Curvature, ends: search.OptimiserStarts) -> NestedLaplace:
-    xp = namespace(ends)
+def _plain(curvature: Curvature, starts: Array) -> Fitted:
+    """With no table and no correction."""
+    xp = namespace(starts)
     field = curvature.field
-    best = xp.argmax(ends.values)
-    mode, peak = ends.points[best], ends.values[best]
-    axes = axes_of(ends.frames[best]) if field.num_hyperparameters else ends.frames[best]
-    rises = xp.zeros((0, len(KNOTS)), mode.dtype)
-    if len(axes):
-        along = KNOTS[:, None] * axes[:, None]
-        centres = xp.tile(mode, (len(axes), 1))
-        rises = search.beside(curvature, centres, along, slack=KNOTS**2 / 100).log_marginal - peak
-    marginal = Marginal.of(field.split(mode)[0], axes, rises)
-    nodes = search.beside(curvature, mode[None], (interpolation.nodes(len(axes)) @ axes)[None])
-
-    ratios = ends.values - marginal.log_density(field.split(ends.points.T)[0].T)
-    masses = ends.values + xp.linalg.slogdet(ends.frames)[1]
-    rivals = (ratios > ratios[best] + COVERED) & (masses > masses[best] - NEGLIGIBLE)
-    return NestedLaplace(
-        curvature,
-        marginal,
-        xp.where(xp.isfinite(nodes.points[0]), nodes.points[0], mode),
-        None,
-        xp.zeros((), mode.dtype),
-        Trend.none(field.layout.size, field.num_hyperparameters, mode.dtype),
-        spread=None,
-        efficiency=xp.zeros((), mode.dtype),
-        misses_a_mode=rivals.any(),
-        falls_off=xp.all(rises[:, np.array([0, -1])] < -FALLEN),
+    found = marginal.search(curvature, starts)
+    top, outposts = found.points[0], found.points[1:]
+    size = field.num_hyperparameters
+    hyper = found.frame.loc + interpolation.nodes(size) @ found.frame.scale_tril.T
+    by_nodes = put(xp.tile(top, (len(hyper), 1)), (..., np.flatnonzero(~field.is_field)), hyper)
+    # With no hyperparameters to climb, the whole search for other modes is the field's.
+    count = 0 if curvature.is_gaussian else NUM_FIELD_STARTS if size else 2 * NUM_FIELD_STARTS + 1
+    scattered = xp.where(field.is_field, starts[len(starts) - count :], top)
+    tolerance = conditional.tolerance(curvature)
+    task = Task.of(xp.concatenate([by_nodes[::-1], scattered]), tolerance, conditional.MOST_STEPS)
+    solved = conditional.modes(curvature, task)
+    nodes, others = solved.points[: len(hyper)][::-1], take(solved, slice(len(hyper) - 1, None))
+    doubts = found.doubts
+    if count:
+        several = marginal.other_field_modes(curvature, others)
+        doubts = doubts._replace(misses_a_mode=doubts.misses_a_mode | several)
+    proposal = NestedLaplace(
+        marginal=found.mixture,
+        frame=found.frame,
+        nodes=xp.where(xp.isfinite(nodes), nodes, top),
+        outposts=outposts,
+        reach=filled(),
+        correction=pilot.no_correction(curvature),
+        efficiency=filled(),
+        doubts=doubts,
+        names=field.names,
+        curvature=curvature,
+        table=None,
     )
+    return Fitted(proposal, xp.concatenate([found.ends, others.points[1:], starts]))
 
 
 @driver()
-def fit(stream: Stream, curvature: Curvature, known: Array | None = None) -> Fitted:
-    """`known` points are among the starts."""
+def _fit(stream: Stream, curvature: Curvature, known: Array | None) -> tuple[Any, ...]:
     density = curvature.density
     own = streams.fork(stream, "starts")
 
     def guesses(attempt: Any) -> Array:
         found = starts.candidates(own, attempt, attempt // 2, density, NUM_CANDIDATES)
-        return starts.with_known(found, known, attempt)
+        return starts.with_known(found, None if known is None else known[:NUM_KNOWN], attempt)
 
     with np.errstate(all="ignore"):
-        points = starts.find(density, NUM_CANDIDATES, guesses).shared().points
-        xp = namespace(points)
-        ends = search.climb(curvature, points[:NUM_OPTIMISER_STARTS])
-        proposal = _plain(curvature, ends)
-        # With no hyperparameters to climb, the whole search for other modes is the field's.
-        count = (
-            NUM_FIELD_STARTS if curvature.field.num_hyperparameters else 2 * NUM_FIELD_STARTS + 1
+        plain, seen = _plain(
+            curvature, starts.find(density, NUM_CANDIDATES, guesses).shared().points
         )
-        others, several = search.other_field_modes(curvature, proposal.modes[0], points[-count:])
-        proposal = proposal._replace(misses_a_mode=proposal.misses_a_mode | several)
-        seen = xp.concatenate([ends.points, others, points[NUM_OPTIMISER_STARTS:]])
-        if xp is np:
-            proposal = pilot.with_table(streams.fork(stream, "table"), proposal)
-        return Fitted(pilot.refined(streams.fork(stream, "pilot"), proposal), seen)
+        tabled = pilot.with_table(streams.fork(stream, "table"), plain)
+        proposal = pilot.refined(streams.fork(stream, "pilot"), tabled)
+        return proposal._light(), proposal.table, seen
+
+
+def fit(stream: Stream, curvature: Curvature, known: Array | None = None) -> Fitted:
+    """`known` points are among the starts."""
+    state, table, seen = member_by_member(_fit, stream, curvature, known)
+    return Fitted(state.with_factors(curvature, table), seen)
 
 
 def _names(target: Target, field: str | Sequence[str] | None) -> list[str] | None:
@@ -161,6 +158,6 @@ def nested_laplace(
         ) from None
     with bars.shown(progress):
         proposal = fit(stream, curvature).proposal
-    if not is_traced(proposal) and not np.isfinite(target.densities(proposal.modes[:1])).all():
+    if not is_traced(proposal) and not np.isfinite(target.densities(proposal.nodes[:1])).all():
         raise SamplingError(target.why_no_density())
     return proposal

@@ -6,27 +6,19 @@ a valid proposal, so an error here costs only efficiency.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import lapack
 
 from jaxmc.marginal.curvature import Curvature, block_for
 from jaxmc.marginal.linalg.cholesky import BlendedCores, Factor
 from jaxmc.marginal.linalg.gaussian import Gaussian
 from jaxmc.marginal.linalg.ordering import Elimination
-from jaxmc.proposals.nested.marginal import Marginal
-from jaxmc.runtime.arrays import namespace
+from jaxmc.optimize.parabolas import stencil
+from jaxmc.proposals.student import Component
+from jaxmc.runtime.arrays import bookkeeping, inverse_of_lower, namespace, put, sums_by
 from jaxmc.runtime.pytrees import Array, Record
 
 SPACING = 1.7  # of the nodes, in standard deviations: that of three-point Gauss–Hermite quadrature
-
-
-def stencil(size: int) -> np.ndarray:
-    """With the origin, as many points as a quadratic has terms."""
-    unit = np.eye(size)
-    first, second = np.triu_indices(size, 1)
-    return np.concatenate([unit, -unit, unit[first] + unit[second]])
 
 
 def nodes(size: int) -> np.ndarray:
@@ -57,30 +49,28 @@ class Table(Record):
     inverses: Array
     log_scales: Array
 
-    @classmethod
-    def of(
-        cls, plan: Elimination, ratios: np.ndarray, roots: np.ndarray, cores: np.ndarray
-    ) -> "Table":
-        """The arrays are overwritten."""
+    @staticmethod
+    @bookkeeping()
+    def of(plan: Elimination, ratios: Array, roots: Array, cores: Array) -> "Table":
+        xp = namespace(plan, ratios)
         outside = plan.size - plan.core
-        entries, rows, columns = np.asarray(plan.below).swapaxes(0, 1).reshape(3, -1)
-        invert = lapack.get_lapack_funcs("trtri", (cores,))
-        scales = np.ones_like(roots)
-        for ratio, root, core, scale in zip(ratios, roots, cores, scales, strict=True):
-            squares = np.bincount(rows, (ratio[entries] * root[columns]) ** 2, len(root))
-            squares = squares + np.concatenate([root[:outside] ** 2, np.sum(core**2, axis=0), [1]])
-            scale[...] = np.sqrt(squares)
-            ratio[entries] *= scale[columns] / scale[rows]
-            root[:outside] /= scale[:outside]
-            core[...] = invert((core / scale[outside:-1]).T, lower=True)[0]
-        return jax.device_put(cls(ratios, np.log(roots), cores, np.log(scales[:, plan.places])))
+        entries, rows, columns = plan.below.swapaxes(0, 1).reshape(3, -1)
+        below = sums_by(rows, ((ratios[:, entries] * roots[:, columns]) ** 2).T, roots.shape[1]).T
+        diagonal = roots[:, :outside] ** 2, xp.sum(cores**2, axis=1), xp.ones_like(roots[:, :1])
+        scales = xp.sqrt(below + xp.concatenate(diagonal, axis=1))
+        scaled = ratios[:, entries] * scales[:, columns] / scales[:, rows]
+        log_roots = xp.log(roots) - xp.log(scales) * (np.arange(plan.size + 1) < outside)
+        pairs = zip(cores, scales[:, outside:-1], strict=True)
+        inverses = xp.stack([inverse_of_lower((core / scale).T) for core, scale in pairs])
+        log_scales = xp.log(scales[:, plan.places])
+        return Table(put(ratios, (..., entries), scaled), log_roots, inverses, log_scales)
 
 
 class Interpolated(Record):
     """It stands in for a `Curvature`."""
 
     exact: Curvature
-    marginal: Marginal
+    frame: Component  # of the hyperparameters
     table: Table
 
     @property
@@ -92,8 +82,10 @@ class Interpolated(Record):
     def at(self, hyper: Array, x: Array) -> tuple[Array, Array, Gaussian]:
         found = self.exact.derivatives(hyper, x)
         table = self.table
-        shares = weights(self.marginal.standardised(hyper.T)).T
+        shares = weights(self.frame.whiten(hyper.T)).T
         parts = table.ratios.T @ shares, jnp.exp(table.log_roots.T @ shares)
         cores = BlendedCores(table.inverses, shares)
-        factor = Factor(self.exact.plan, *parts, cores, table.log_scales.T @ shares)
+        factor = Factor(
+            self.exact.plan, *parts, cores, 0 * found.value, table.log_scales.T @ shares
+        )
         return found.value, found.gradient, Gaussian.of(factor, found.sums, found.differences)

@@ -1,91 +1,200 @@
-"""The proposal for the hyperparameters.
+"""Laplace's marginal of the hyperparameters, and the mixture that is fitted to it.
 
-Along each axis it is a histogram of the Laplace marginal's own profile, so it follows the long tail
-of a scale near zero. A share goes to a wide Student-t, for what lies off the axes.
+It is a small density like any other, but that it has no gradient and can be dear. So the optimiser
+takes differences, and a budget decides how many runs and rays the search can afford.
 """
 
-import math
+import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxmc.runtime import arrays, streams
-from jaxmc.runtime.arrays import namespace
-from jaxmc.runtime.pytrees import Array
-from jaxmc.runtime.streams import Stream
+from jaxmc.marginal.curvature import Curvature
+from jaxmc.optimize import parabolas
+from jaxmc.proposals import ridges, valleys
+from jaxmc.proposals.nested import conditional
+from jaxmc.proposals.nested.conditional import Solved, Task
+from jaxmc.proposals.nested.proposal import Doubts
+from jaxmc.proposals.ridges import Stations
+from jaxmc.proposals.student import Component, Geometry, StudentMixture
+from jaxmc.runtime.arrays import cast_like, logsumexp, namespace
+from jaxmc.runtime.control import branch, repeat
+from jaxmc.runtime.pytrees import Array, Integer, on_host, select, take, unfinished
 
-_HALF = np.array([1, 2, 3, 4.5, 7, 12, 20, 35])
-KNOTS = np.concatenate([-_HALF[::-1], _HALF])  # of a profile, in standard deviations
-EDGES = np.sinh(np.linspace(-1, 1, 81) * np.arcsinh(KNOTS[-1]))
-MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
-FLATTENING = 0.9  # the power of the profile, since a marginal is wider than a slice
-DEFENCE = 0.1  # the Student-t's share, its degrees of freedom and its scale
-DF = 4
-WIDTH = 1.3
-
-
-def _normalised(log_masses: Array) -> Array:
-    xp = namespace(log_masses)
-    masses = xp.exp(log_masses - log_masses.max(axis=1, keepdims=True)) + 1e-30
-    return masses / masses.sum(axis=1, keepdims=True)
-
-
-class Marginal(NamedTuple):
-    """Of t, where the hyperparameters are `centre + t @ axes`."""
-
-    centre: Array
-    axes: Array
-    masses: Array  # (axis, cell)
-
-    @classmethod
-    def of(cls, centre: Array, axes: Array, rises: Array) -> "Marginal":
-        """`rises` are those of the log marginal from the centre, at the `KNOTS` of each axis."""
-        xp = namespace(centre, axes, rises)
-        # Interpolating the slopes of the chords is exact for parabolas and for straight lines.
-        weights = np.stack([np.interp(MIDDLES, KNOTS, each) for each in np.eye(len(KNOTS))])
-        profile = (xp.maximum(rises, -(KNOTS**2) * 4) / KNOTS) @ weights * MIDDLES
-        masses = _normalised(FLATTENING * profile + np.log(np.diff(EDGES)))
-        return cls(centre, axes, masses.astype(centre.dtype))
-
-    def tilted(self, slopes: Array) -> "Marginal":
-        xp = namespace(self, slopes)
-        reach = 4 + xp.abs(slopes)[:, None]  # as far as a normal that they move has any mass
-        rises = slopes[:, None] * xp.clip(MIDDLES, -reach, reach)
-        masses = _normalised(xp.log(self.masses) + rises)
-        return self._replace(masses=masses.astype(self.masses.dtype))
-
-    def standardised(self, hyper: Array) -> Array:
-        return (hyper - self.centre) @ namespace(self).linalg.inv(self.axes)
-
-    def draw(self, stream: Stream, count: int) -> Array:
-        xp = namespace(self, stream)
-        size = len(self.centre)
-        uniform = arrays.uniform(streams.fork(stream, "cells"), (count, 2 * size + 1))
-        normal = arrays.normal(streams.fork(stream, "defence"), (count, size + DF))
-        ends = xp.cumsum(self.masses, axis=1)[:, :-1]
-        cells = xp.sum(uniform[:, :size, None] >= ends, axis=-1)
-        own = xp.take(EDGES, cells) + uniform[:, size:-1] * xp.take(np.diff(EDGES), cells)
-        wide = WIDTH * normal[:, :size] / xp.mean(normal[:, size:] ** 2, 1, keepdims=True) ** 0.5
-        found = self.centre + xp.where(uniform[:, -1:] < DEFENCE, wide, own) @ self.axes
-        return found.astype(self.centre.dtype)
-
-    def log_density(self, hyper: Array) -> Array:
-        xp = namespace(self, hyper)
-        t = self.standardised(hyper)
-        size = len(self.centre)
-        cells = xp.sum(t[..., None] >= EDGES[1:-1], axis=-1)
-        own = xp.log(xp.asarray(self.masses / np.diff(EDGES)))[np.arange(size), cells]
-        own = xp.where(xp.abs(t) <= EDGES[-1], own, -np.inf).sum(axis=-1)
-        wide = math.lgamma((DF + size) / 2) - math.lgamma(DF / 2)
-        wide -= size * math.log(DF * math.pi * WIDTH**2) / 2
-        wide -= (DF + size) / 2 * xp.log1p(xp.sum((t / WIDTH) ** 2, axis=-1) / DF)
-        both = xp.logaddexp(math.log(1 - DEFENCE) + own, math.log(DEFENCE) + wide)
-        return (both - xp.linalg.slogdet(self.axes)[1]).astype(hyper.dtype)
+MOST_ROUNDS = 4  # each but the first climbs from beyond the valleys around the heaviest mode
+BUDGET = 4e6  # sparse updates in one turn of the search, or some tens of milliseconds
+SCALE_RANGE = 12.0  # to either side of a scale's logarithm, however narrow its prior is
+MOST_UNREAD = 0.005  # of the mass
+TABLED_DF = 32  # light tails, since each draw beyond the table needs a Hessian
+NUM_PROBED = 8  # of the last pivots, which are those that cancellation eats
+MOST_MISFIT = 0.1  # nats, as from a pivot that is a quarter too large
 
 
-def axes_of(frame: Array) -> Array:
-    """Of those with the covariance of this `frame`, the nearest to the coordinates' own."""
-    xp = namespace(frame)
-    scales = xp.linalg.norm(frame, axis=0)
-    _, widths, turn = xp.linalg.svd(xp.nan_to_num(frame / scales))
-    return (turn.T * xp.maximum(widths, 1e-4)) @ turn * scales
+class Findings(NamedTuple):
+    mixture: StudentMixture
+    frame: Component  # of the heaviest mode
+    points: Array  # with the field at its mode: there, and then by each component
+    ends: Array  # of the optimiser's runs, for chains to go on from
+    doubts: Doubts
+
+
+def _start(curvature: Curvature, hyper: Array, x: Array) -> Array:
+    """The field `x` or the origin, whichever is more probable.
+
+    At a much larger scale, the old effects would saturate a link, where Newton's method crawls.
+    """
+    xp = namespace(hyper, x)
+    given = curvature.field.joined(hyper.T, x.T).T
+    if curvature.is_gaussian:
+        return given
+    origin = given * ~curvature.field.is_field
+    values = curvature.density.densities(xp.concatenate([given, origin])).reshape(2, -1)
+    return select(values[1] > xp.nan_to_num(values[0], nan=-np.inf), origin, given)
+
+
+def evaluate(
+    curvature: Curvature, hyper: Array, fields: Array, slack: float = 0.0, checks: bool = False
+) -> tuple[Array, Array]:
+    """An `Objective`, whose warm starts are the field's modes. `slack` adds to the tolerance.
+
+    Any point of a Gaussian field has the marginal for its weight. With `checks`, a value is NaN
+    where rounding has parted the two.
+    """
+    xp = namespace(hyper, fields)
+    count, each, size = hyper.shape
+    hyper = hyper.reshape(count * each, size)
+    wanted = xp.isfinite(hyper).all(axis=1)
+    points = _start(curvature, xp.nan_to_num(hyper), xp.repeat(fields, each, axis=0))
+    task = Task.of(points, conditional.tolerance(curvature) + slack, conditional.MOST_STEPS)
+    is_probed = checks & (np.arange(fields.shape[1]) >= fields.shape[1] - NUM_PROBED)
+    solved = conditional.modes(curvature, task, wanted, is_probed)
+    values = solved.log_marginal
+    if checks:
+        weights = on_host(curvature.density.densities(solved.points)) - solved.log_conditional
+        is_off = xp.abs(weights - values) > MOST_MISFIT * parabolas.resolution(values)
+        values = xp.where(is_off & xp.isfinite(values), np.nan, values)
+    found = curvature.field.split(solved.points.T)[1].T
+    return values.reshape(count, each), found.reshape(count, each, -1)
+
+
+def _affordable(curvature: Curvature, evaluations: int, least: int, most: int) -> int:
+    """How many things, of so many evaluations each, fit in one turn."""
+    return int(np.clip(BUDGET / curvature.cost / max(evaluations, 1), least, most))
+
+
+class _Search(NamedTuple):
+    starts: Array
+    fields: Array
+    ends: Stations  # of each round and run
+    done: Array
+
+
+def _heaviest(stations: Stations) -> Stations:
+    return take(stations, namespace(stations).argmax(stations.log_masses))
+
+
+def _leads(curvature: Curvature, mode: Stations, pool: Array) -> valleys.ExtraStarts:
+    """Along each scale over its whole range, and towards as much of the pool as is affordable."""
+    layout = curvature.field.others
+    size = layout.size
+    rays = valleys.Rays(
+        oblique=_affordable(curvature, len(valleys.STATIONS), 1, valleys.NUM_EXTRA) * (size > 1),
+        interleaved=_affordable(curvature, 2 * size * len(valleys.STATIONS), 1, 8),
+        scale_range=SCALE_RANGE,
+    )
+
+    def roughly(points: Array) -> Array:
+        return evaluate(curvature, points[None], mode.warm_starts[None], slack=0.1)[0][0]
+
+    return valleys.beyond_valleys(roughly, layout, mode.points, pool, rays)
+
+
+def _climbed(curvature: Curvature, pool: Array, fields: Array) -> Stations:
+    """The ends of runs from the first points of the pool, and from beyond any valley."""
+    xp = namespace(pool, fields)
+    count, size = valleys.NUM_EXTRA, pool.shape[1]
+    bounded = curvature.field.others.per_coordinate("bounded")
+    most_runs = _affordable(curvature, len(parabolas.stencil(size)), 1, count)
+    objective = functools.partial(evaluate, curvature)
+
+    def one_round(index: Integer, old: _Search) -> _Search:
+        runs = parabolas.maximize(objective, old.starts, old.fields, bounded, most_runs)
+        before = xp.max(old.ends.log_masses)
+        ends = old.ends.with_turn(index, Stations(*runs[:4]))
+        mode = _heaviest(ends)
+        is_new = mode.log_masses > before + parabolas.resolution(mode.values)
+        leads = branch(is_new, lambda: _leads(curvature, mode, pool), valleys.no_extra_starts(size))
+        starts = xp.where(leads.found[:, None], leads.points, np.nan)
+        warm_starts = xp.tile(mode.warm_starts, (count, 1))
+        return cast_like(_Search(starts, warm_starts, ends, ~xp.any(leads.found)), old)
+
+    none = Stations.none(MOST_ROUNDS * count, size, fields.shape[1])
+    first = _Search(pool[:count], fields[:count], none, unfinished())
+    return repeat(one_round, first, MOST_ROUNDS).ends
+
+
+def _without_hyperparameters(curvature: Curvature, fields: Array) -> Findings:
+    values, found = evaluate(curvature, fields[:, None, :0], fields)
+    best = found[namespace(values).argmax(values[:, 0])]
+    mixture = StudentMixture.blank(Geometry.of(curvature.field.others), 1)
+    mixture = mixture.put(0, mixture.main, 0.0, mixture.anchors[0])
+    no = unfinished()
+    return Findings(mixture, mixture.main, best[[0, 0], :], found[:, 0], Doubts(no, no, no))
+
+
+def search(curvature: Curvature, starts: Array) -> Findings:
+    """`starts` are points of the whole model, of which the first few are climbed from."""
+    xp = namespace(starts)
+    field = curvature.field
+    pool, fields = (part.T for part in field.split(starts.T))
+    size = field.num_hyperparameters
+    if not size:
+        return _without_hyperparameters(curvature, fields[: valleys.NUM_EXTRA])
+    ends = _climbed(curvature, pool, fields)
+    mode = _heaviest(ends)
+    blank = StudentMixture.blank(Geometry.of(field.others))
+    if conditional.suits_a_table(curvature):
+        blank = blank._replace(df=TABLED_DF)
+    modes, left_out = ridges.cover(blank, ends, mode.log_masses, mode.points)
+    log_total = logsumexp(modes.log_masses)
+
+    num_far = field.program.has_steps * _affordable(curvature, 2 * size**2, 0, len(pool))
+    objective = functools.partial(evaluate, curvature, checks=curvature.is_gaussian)
+    bounded = field.others.per_coordinate("bounded")
+    walkers, stations = ridges.walk(
+        objective, modes, log_total, bounded, mode.warm_starts, pool[:num_far]
+    )
+    mixture = ridges.cover(modes, stations, log_total, mode.points).mixture
+    is_unread = walkers.log_unread + log_total > logsumexp(mixture.log_masses) + np.log(MOST_UNREAD)
+
+    # Each component lies at one of these points, whose field its draws can start from.
+    known = jax.tree.map(lambda *parts: xp.concatenate(parts), ends, stations)
+    gaps = xp.abs(known.points - mixture.components.loc[:, None]).sum(axis=-1)
+    nearest = take(known, xp.argmin(xp.where(known.values > -np.inf, gaps, np.inf), axis=1))
+    points = (field.joined(each.points.T, each.warm_starts.T).T for each in (mode, nearest, ends))
+    top, by_components, at_ends = points
+    return Findings(
+        mixture=mixture,
+        frame=take(mixture.components, 0),
+        points=xp.concatenate([top[None], by_components]),
+        ends=select(ends.values > -np.inf, at_ends, top + 0 * at_ends)[: 2 * valleys.NUM_EXTRA],
+        doubts=Doubts(
+            misses_a_mode=xp.max(left_out) > -np.inf,
+            is_endless=xp.any(is_unread & ~walkers.is_blind) | (modes.count == 0),
+            is_rounded=xp.any(is_unread & walkers.is_blind),
+        ),
+    )
+
+
+def other_field_modes(curvature: Curvature, ends: Solved) -> Array:
+    """Whether the ends of Newton's method from many starts leave room for another mode than the
+    first, because one has another height or lies beyond a valley, or because few arrive anywhere.
+    """
+    xp = namespace(ends)
+    halfway = (ends.points + ends.points[0]) / 2
+    heights = on_host(curvature.density.densities(xp.concatenate([ends.points, halfway])))
+    gaps = xp.abs(heights - heights[0]).reshape(2, -1)
+    same = xp.all(gaps < parabolas.resolution(heights[0]), axis=0)
+    arrived = ends.decrement < 1
+    return xp.any(arrived & ~same) | (xp.mean(arrived) < 0.25)

@@ -1,136 +1,148 @@
-"""Trial draws, which measure a proposal's weights and choose its refinements."""
+"""Trial draws, which refit the hyperparameters' mixture and choose how the field is drawn."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.proposals.base import log_ratio
-from jaxmc.proposals.nested import annealing, conditional
+from jaxmc.marginal.curvature import Curvature
+from jaxmc.proposals.base import Batch, log_ratio
+from jaxmc.proposals.fitting import refit_mixture
+from jaxmc.proposals.nested import conditional
 from jaxmc.proposals.nested.conditional import Solved
-from jaxmc.proposals.nested.proposal import NestedLaplace
+from jaxmc.proposals.nested.proposal import Correction, NestedLaplace
 from jaxmc.proposals.nested.skew import Trend
-from jaxmc.runtime import streams
-from jaxmc.runtime.arrays import cast_like, namespace, softmax
-from jaxmc.runtime.pytrees import Array, on_host, select
+from jaxmc.proposals.student import StudentMixture
+from jaxmc.runtime import arrays, streams
+from jaxmc.runtime.arrays import cast_like, namespace
+from jaxmc.runtime.control import branch, repeat
+from jaxmc.runtime.pytrees import (
+    Array,
+    Integer,
+    filled,
+    on_host,
+    select,
+    surely,
+    unfinished,
+)
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import drop_nan
 
 PILOT = 256  # draws
-COSTLY = 3e4  # sparse updates a draw, from which a table of factors repays its compilation
-LARGEST_TABLE = 2**26  # numbers
+MOST_ROUNDS = 8
 NUM_COMPARED = 32
 MOST_ERROR = 0.5  # in a log weight
 GOOD = 0.6  # an efficiency of the field's weights at which a skew would not repay its compilation
-# Of an annealed draw over a plain one, which has a Hessian to pay for unless there is a table.
-ANNEALING_COST = 3.0
-TABLED_ANNEALING_COST = 6.0
+LEAST_CORRECTED = 64  # elements of the field; fewer have too few errors to add up
+BULK = 2.0  # standard deviations, beyond the typical distance of a draw from the centre
 
 
 def _log_weights(proposal: NestedLaplace, solved: Solved) -> Array:
-    """Of the field alone."""
+    """Unbiased estimates of the hyperparameters' true marginal."""
     exact = on_host(proposal.curvature.density.densities(solved.points))
     return drop_nan(log_ratio(exact, solved.log_conditional))
 
 
+def no_correction(curvature: Curvature) -> Correction | None:
+    field = curvature.field
+    if curvature.is_gaussian or field.layout.size < LEAST_CORRECTED:
+        return None
+    skew = Trend.none(field.layout.size, field.num_hyperparameters)
+    return Correction(skew, filled(dtype=bool), filled((), 1))
+
+
 def with_table(stream: Stream, plain: NestedLaplace) -> NestedLaplace:
     """It serves as far out as it gives nearly the weights that the exact factor gives."""
+    xp = namespace(stream, plain)
     curvature = plain.curvature
-    if curvature.cost < COSTLY or len(plain.modes) * curvature.plan.length > LARGEST_TABLE:
+    if not conditional.suits_a_table(curvature):
         return plain
-    hyper = plain.marginal.draw(streams.fork(stream, "hyperparameters"), 4 * PILOT)
-    shares = 1 - np.geomspace(0.5, 0.025, NUM_COMPARED)  # of the draws that lie closer
-    hyper = hyper[np.argsort(plain.distances(hyper))[(shares * len(hyper)).astype(int)]]
-    noise = plain.noise(streams.fork(stream, "field"), len(hyper))
-    tabled = plain._replace(
-        table=conditional.table(curvature, plain.modes), reach=plain.reach + np.inf
-    )
-    exact, found = (_log_weights(each, each.given(hyper, noise)) for each in (plain, tabled))
-    num_close = np.sum(np.cumsum(~(np.abs(found - exact) < MOST_ERROR)) < 2)  # one may be chance
-    if num_close < NUM_COMPARED / 4:
-        return plain
+    hyper = plain.marginal.points(streams.fork(stream, "hyperparameters"), 4 * PILOT)
+    shares = 1 - np.geomspace(0.5, 0.01, NUM_COMPARED)  # of the draws that lie closer
+    hyper = hyper[xp.argsort(plain.distances(hyper))[(shares * len(hyper)).astype(int)]]
+    table = conditional.table(curvature, plain.nodes)
+    tabled = plain._replace(table=table, reach=plain.reach + np.inf)
+    own = streams.fork(stream, "field")
+    exact, found = (_log_weights(each, each.given(own, hyper)[0]) for each in (plain, tabled))
+    num_close = xp.sum(xp.cumsum(~(xp.abs(found - exact) < MOST_ERROR)) < 2)  # one may be chance
+    serves = num_close >= NUM_COMPARED / 4
     # A little beyond that draw, since with no hyperparameters every distance is zero.
-    return tabled._replace(reach=np.asarray(plain.distances(hyper)[num_close - 1] + 1e-3))
+    reach = serves * (plain.distances(hyper)[num_close - 1] + 1e-3)
+    return plain if surely(~serves) else tabled._replace(reach=xp.asarray(reach, hyper.dtype))
 
 
 class _Pilot(NamedTuple):
-    offsets: Array  # each draw's hyperparameters, and then its noise's energy, in standard units
-    hyper: Array
-    weights: Array  # of the hyperparameters, by their Laplace marginal
-    shares: Array  # of the whole draws, by the exact density
-    errors: Array  # what the field adds to each log weight
-    efficiency: Array
+    batch: Batch  # of the hyperparameters
+    weights: Array  # even over the bulk of those, where trends are linear
+    energy_slope: Array  # of the field's log weights, on the energy of its noise
+    efficiency: Array  # of the field's weights, once their trends are mended
 
     @classmethod
     def of(cls, stream: Stream, proposal: NestedLaplace) -> "_Pilot":
-        hyper = proposal.marginal.draw(streams.fork(stream, "hyperparameters"), PILOT)
-        noise = proposal.noise(streams.fork(stream, "field"), PILOT)
-        solved = proposal.given(hyper, noise)
+        hyper, own, order = proposal.sorted_draws(stream, PILOT)
+        hyper, own = hyper[order], own[order]
+        solved, energies = proposal._for_weights().given(streams.fork(stream, "field"), hyper)
         xp = namespace(solved)
-        exact = _log_weights(proposal, solved)
-        own = proposal.marginal.log_density(hyper)
-        weights = xp.nan_to_num(softmax(solved.log_marginal - own))
-        errors = xp.nan_to_num(exact - solved.log_marginal, nan=-np.inf)
-        middle = xp.median(errors)
-        shares = softmax(exact - own)
-        efficiency = xp.nan_to_num(1 / xp.sum(shares**2) / PILOT)
-        energies = annealing.energy(noise.reshape(PILOT, -1).T) / (noise[0].size / 2) ** 0.5
-        offsets = xp.column_stack([proposal.marginal.standardised(hyper), energies])
-        errors = (errors - middle).clip(-20, 20)
-        return cls(offsets, hyper, weights, xp.nan_to_num(shares), errors, efficiency)
-
-    def slopes(self) -> Array:
-        """Laplace's marginal is biased where the field is skewed. The errors' trend shows how."""
-        xp = namespace(self)
-        # The trend matters where the posterior is, but its own weights may rest on a few draws.
-        weights = (self.weights + self.shares) / 2
-        t = self.offsets - weights @ self.offsets
-        weighted = t.T * weights
-        gram = weighted @ t + 0.01 * xp.eye(t.shape[1])
-        return xp.nan_to_num(xp.linalg.solve(gram, weighted @ self.errors))
+        batch = Batch(hyper, _log_weights(proposal, solved), own)
+        errors = batch.log_target - solved.log_marginal
+        distances = xp.linalg.norm(proposal.marginal.main.whiten(hyper), axis=1)
+        in_bulk = (distances < hyper.shape[1] ** 0.5 + BULK) & xp.isfinite(errors)
+        weights = xp.nan_to_num(in_bulk / in_bulk.sum()).astype(hyper.dtype)
+        errors = xp.where(in_bulk, errors - errors[xp.argmax(in_bulk)], 0).clip(-30, 30)
+        terms = xp.column_stack([proposal.frame.whiten(hyper), energies])
+        terms = terms - weights @ terms
+        gram = (terms.T * weights) @ terms + 0.01 * xp.eye(terms.shape[1])
+        slopes = xp.nan_to_num(xp.linalg.solve(gram, (terms.T * weights) @ errors))
+        excess = (errors - weights @ errors - terms @ slopes).clip(0, 30)
+        # As for a log-normal. Kish's own formula flatters poor weights, whose largest are rare.
+        efficiency = xp.exp(-2 * weights @ excess**2)
+        return cls(batch, weights, slopes[-1], xp.nan_to_num(efficiency))
 
 
-def _skewed(stream: Stream, plain: NestedLaplace, pilot: _Pilot) -> NestedLaplace:
-    noise = plain.noise(streams.fork(stream, "scores"), PILOT)
-    source: conditional.Source = plain.curvature
-    weights = pilot.weights
-    if plain.table is not None:
-        source = plain.interpolated
-        weights = weights * (plain.distances(pilot.hyper) < plain.reach)
-    at_modes = conditional.modes(source, plain.task(pilot.hyper, near=plain.table is not None))
-    scores = conditional.scores(source, at_modes.points, noise)
-    skew = Trend.fit(pilot.offsets[:, :-1], noise, scores, weights)
-    skewed = plain._replace(skew=cast_like(skew, plain.skew))
-    slopes = _Pilot.of(streams.fork(stream, "skewed"), skewed).slopes()
-    skewed = skewed._replace(marginal=plain.marginal.tilted(slopes[:-1]))
-    return skewed._replace(efficiency=_Pilot.of(streams.fork(stream, "tilted"), skewed).efficiency)
+def _skew(stream: Stream, proposal: NestedLaplace, pilot: _Pilot) -> Trend:
+    hyper = pilot.batch.points
+    noise = arrays.normal(stream, (PILOT, proposal.curvature.field.layout.size))
+    scores = proposal.scores(hyper, noise)
+    return Trend.fit(proposal.frame.whiten(hyper), noise, scores, pilot.weights)
 
 
-def _annealed(stream: Stream, plain: NestedLaplace) -> NestedLaplace:
-    first = plain._replace(spread=np.ones_like(plain.reach))
-    slopes = _Pilot.of(streams.fork(stream, "annealed"), first._for_weights()).slopes()
-    precision = 1 - slopes[-1] / plain.curvature.field.layout.size**0.5
-    tuned = plain._replace(
-        marginal=plain.marginal.tilted(slopes[:-1]),
-        spread=np.asarray(precision.clip(0.5, 2) ** -0.5, plain.reach.dtype),
-    )
-    pilot = _Pilot.of(streams.fork(stream, "spread"), tuned._for_weights())
-    return tuned._replace(efficiency=pilot.efficiency)
+class _Refinement(NamedTuple):
+    marginal: StudentMixture
+    correction: Correction | None
+    efficiency: Array  # of the last pilot's whole weights
+    done: Array
+
+
+def _corrected(stream: Stream, proposal: NestedLaplace, pilot: _Pilot) -> tuple[Correction, Array]:
+    """And whether it is of a new kind: poor weights get a skew, and if need be are annealed."""
+    assert proposal.correction is not None
+    skew, anneals, spread = proposal.correction
+    is_plain = ~anneals & ~skew.coefficients.any()
+    skews = is_plain & (pilot.efficiency < GOOD)
+    could_gain = proposal.cost(1, True) < proposal.cost(pilot.efficiency, False)
+    starts_annealing = ~is_plain & ~anneals & could_gain
+    skew = branch(skews, lambda: cast_like(_skew(stream, proposal, pilot), skew), skew)
+    precision = spread**-2 * (1 - pilot.energy_slope / proposal.curvature.field.layout.size**0.5)
+    new = Correction(skew, anneals | starts_annealing, precision.clip(0.5, 2) ** -0.5)
+    return new, skews | starts_annealing
 
 
 def refined(stream: Stream, plain: NestedLaplace) -> NestedLaplace:
-    """With a skew, or else with annealing, if the pilot calls for it and gains by it."""
-    pilot = _Pilot.of(streams.fork(stream, "plain"), plain)
-    plain = plain._replace(efficiency=pilot.efficiency)
-    xp = namespace(pilot)
-    at_best = 1 / xp.sum(pilot.weights**2) / PILOT
-    if plain.curvature.is_gaussian or (xp is np and pilot.efficiency > GOOD * at_best):
-        return plain
-    skewed = _skewed(stream, plain, pilot)
-    parts = [(each.marginal, each.skew, each.efficiency) for each in (skewed, plain)]
-    marginal, skew, efficiency = select(skewed.efficiency > plain.efficiency, *parts)
-    best = plain._replace(marginal=marginal, skew=skew, efficiency=efficiency)
-    cost = ANNEALING_COST if plain.table is None else TABLED_ANNEALING_COST
-    if xp is not np or cost * efficiency > at_best:
-        return best
-    annealed = _annealed(stream, plain._replace(skew=skew))
-    return annealed if annealed.efficiency > cost * efficiency else best
+    """The exact weights move the mixture, since Laplace's marginal is biased by a skewed field."""
+
+    def one_round(index: Integer, old: _Refinement) -> _Refinement:
+        own = streams.fork(stream, index)
+        proposal = plain._replace(marginal=old.marginal, correction=old.correction)
+        pilot = _Pilot.of(own, proposal)
+        fit = refit_mixture(old.marginal, old.marginal.maximum, pilot.batch)
+        if old.correction is None:
+            return cast_like(_Refinement(fit.mixture, None, fit.efficiency, fit.done), old)
+        correction, is_new = _corrected(streams.fork(own, "skew"), proposal, pilot)
+        # Weights that are about to be replaced by better ones would only add noise.
+        marginal = select(is_new, old.marginal, fit.mixture)
+        return cast_like(_Refinement(marginal, correction, fit.efficiency, fit.done & ~is_new), old)
+
+    first = _Refinement(plain.marginal, plain.correction, filled(), unfinished())
+    last = repeat(one_round, first, MOST_ROUNDS)
+    return plain._replace(
+        marginal=last.marginal, correction=last.correction, efficiency=last.efficiency
+    )

@@ -1,7 +1,7 @@
 """The proposal itself: drawing from it, and its density."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,36 +12,68 @@ from jaxmc.marginal.curvature import Curvature
 from jaxmc.marginal.field import Field
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Proposal
-from jaxmc.proposals.nested import conditional, interpolation
+from jaxmc.proposals.nested import annealing, conditional, interpolation
 from jaxmc.proposals.nested.conditional import Solved, Source, Task
 from jaxmc.proposals.nested.interpolation import Interpolated, Table
-from jaxmc.proposals.nested.marginal import Marginal
-from jaxmc.proposals.nested.skew import Trend
-from jaxmc.runtime import arrays, progress, streams
+from jaxmc.proposals.nested.skew import Skew, Trend
+from jaxmc.proposals.student import Component, StudentMixture
+from jaxmc.runtime import arrays, streams
 from jaxmc.runtime.arrays import matmul, namespace, put
-from jaxmc.runtime.batching import aligned_empty, on_cores, on_cpu
-from jaxmc.runtime.pytrees import Array, is_traced, is_transformed, on_host, select, static, take
+from jaxmc.runtime.batching import in_chunks
+from jaxmc.runtime.control import branch, either
+from jaxmc.runtime.pytrees import Array, Scalar, filled, on_host, select, static, surely
 from jaxmc.runtime.streams import Stream
 
 # Of Newton's decrement. The step is still taken, and only the Hessian is from this far off.
 TOLERANCE = 2.0
-MOST_STEPS = 12
 FAR = 5.0  # standard deviations, as far as the field's start follows the hyperparameters
-CHUNK_NUMBERS = 2**17  # that a core draws at once in a direct call, which then stay in its cache
+CHUNK_NUMBERS = 2**17  # that a core draws at once, which then stay in its cache
 
 
-class NestedLaplace(Proposal):
-    curvature: Curvature
-    marginal: Marginal
-    modes: Array  # points, at the `interpolation.nodes`
-    table: Table | None
-    reach: Array  # the distance from the centre within which the table serves
+class Correction(NamedTuple):
+    """What is done to the field's Gaussian."""
+
     skew: Trend
-    spread: Array | None  # for `annealing`, if that is worth its cost
-    efficiency: Array  # the pilot's weight ESS, over its draws
+    anneals: Array  # for samplers that need no density; the skew is then left out
+    spread: Array  # of `annealing`
+
+
+class Doubts(NamedTuple):
+    """What the search could not rule out, and no weight would show."""
+
     misses_a_mode: Array
-    falls_off: Array  # whether the marginal does, along every axis
-    anneals: bool = static(default=False)
+    is_endless: Array  # the marginal does not fall off
+    is_rounded: Array
+
+
+class NestedState(Proposal):
+    """What was fitted, without the Hessian's pattern and the table, which can be very large."""
+
+    marginal: StudentMixture
+    frame: Component  # of the heaviest mode, in whose coordinates all interpolation is done
+    nodes: Array  # points with the field at its mode, at the `interpolation.nodes`
+    outposts: Array  # likewise, by each of the mixture's components
+    reach: Array  # the distance from that mode within which a table serves
+    correction: Correction | None
+    efficiency: Array  # the pilot's weight ESS, over its draws
+    doubts: Doubts
+    names: tuple[str, ...] = static()
+
+    def with_factors(self, curvature: Curvature, table: Table | None) -> "NestedLaplace":
+        return NestedLaplace(**vars(self), curvature=curvature, table=table)
+
+    def _bind(self, target: Target) -> Proposal:
+        own = on_host(self)
+        curvature = curvatures.of(target, Field.of(target.program, self.names))
+        has_table = conditional.suits_a_table(curvature) and not surely(own.reach == 0)
+        table = conditional.table(curvature, own.nodes) if has_table else None
+        return own.with_factors(curvature, table)
+
+
+class NestedLaplace(NestedState, kw_only=True):
+    curvature: Curvature
+    table: Table | None
+    for_weights: bool = static(default=False)
 
     def __repr__(self) -> str:
         return f"NestedLaplace({self.curvature.field})"
@@ -51,12 +83,10 @@ class NestedLaplace(Proposal):
         return True
 
     def _for_weights(self) -> "NestedLaplace":
-        return self._replace(anneals=self.spread is not None)
+        return self._replace(for_weights=True)
 
-    def _light(self) -> "NestedState":
-        spread = np.asarray(np.nan, self.reach.dtype) if self.spread is None else self.spread
-        parts = self.marginal, self.modes, self.reach, self.skew, spread, self.efficiency
-        return NestedState(*parts, self.misses_a_mode, self.falls_off, self.curvature.field.names)
+    def _light(self) -> NestedState:
+        return NestedState(**{name: vars(self)[name] for name in NestedState.__match_args__})
 
     def _bind(self, target: Target) -> Proposal:
         own = self.curvature.density
@@ -71,132 +101,107 @@ class NestedLaplace(Proposal):
             curvature=self.curvature._replace(density=own._replace(plan=target.plan))
         )
 
-    @property
-    def interpolated(self) -> Interpolated:
-        assert self.table is not None
-        return Interpolated(self.curvature, self.marginal, self.table)
+    def cost(self, efficiency: Scalar, anneals: Array | bool) -> Array:
+        """Of an effective draw, in gradients of the model. The divisors are from a CPU's timings.
+
+        The efficiency counts twice: poor weights have heavy tails, and some keys fare far worse.
+        """
+        footprint = self.curvature.density.program.footprint
+        turn = 1 + self.curvature.plan.length / footprint / 6  # a gradient, whitened
+        hessian = (self.reach == 0) * self.curvature.cost / footprint / 3
+        return (2 + turn + hessian + anneals * annealing.NUM_KICKS * turn) / efficiency**2
 
     def distances(self, hyper: Array) -> Array:
-        return namespace(self, hyper).linalg.norm(self.marginal.standardised(hyper), axis=1)
+        return namespace(self, hyper).linalg.norm(self.frame.whiten(hyper), axis=1)
 
-    def task(self, hyper: Array, wanted: Any = True, near: bool = False) -> Task:
+    def _starts(self, hyper: Array) -> Array:
+        """With the field's mode as it is interpolated or, far out, as at the nearest outpost."""
         xp = namespace(self, hyper)
         field = self.curvature.field
-        shrunk = (
-            self.marginal.standardised(hyper) / xp.maximum(self.distances(hyper) / FAR, 1)[:, None]
-        )
-        points = put(
-            matmul(interpolation.weights(shrunk), self.modes), (..., ~field.is_field), hyper
-        )
-        steps = 1 if near or self.curvature.is_gaussian else MOST_STEPS
-        return Task.of(points, TOLERANCE, steps * wanted)
+        offsets = self.frame.whiten(hyper)
+        distances = self.distances(hyper)
+        shrunk = offsets / xp.maximum(distances / FAR, 1)[:, None]
+        points = matmul(interpolation.weights(shrunk), self.nodes)
+        outposts = self.frame.whiten(field.split(self.outposts.T)[0].T)
+        gaps = xp.linalg.norm(offsets[:, None] - outposts, axis=-1)
+        is_far = xp.min(gaps, axis=1) < distances - FAR
+        if not surely(~is_far.any()):
+            points = select(is_far, xp.asarray(self.outposts)[xp.argmin(gaps, axis=1)], points)
+        return put(points, (..., np.flatnonzero(~field.is_field)), hyper)
 
-    def given(self, hyper: Array, noise: Array) -> Solved:
-        """Draws of the field. Those far out take more steps, so they share their blocks."""
-        xp = namespace(self, hyper, noise)
-        order = xp.argsort(self.distances(hyper))
-        hyper = hyper[order]
-        near = self.distances(hyper) < self.reach
-        noise = noise[order]
-        draws = self._annealed if self.anneals else self._drawn
+    def _by_source(self, function: Callable[..., Any], hyper: Array, *rows: Any) -> Any:
+        """`function(source, block of rows)`, from the table where it serves and else without."""
         if self.table is None:
-            solved = draws(self.curvature, self.task(hyper), noise)
-        elif xp is np:
-            sides = (self.interpolated, near), (self.curvature, ~near)
-            parts = [
-                draws(source, self.task(hyper[own], near=own is near), noise[own])
-                for source, own in sides
-                if own.any()
-            ]
-            solved = Solved(*map(np.concatenate, zip(*parts, strict=True)))
-        else:
-            solved = select(near, *self._both(draws, hyper, noise))
-        return take(solved, xp.argsort(order))
-
-    def _offsets(self, task: Task) -> Array:
-        hyper = task.points[:, np.flatnonzero(~self.curvature.field.is_field)]
-        return self.marginal.standardised(hyper)
-
-    def _drawn(self, source: Source, task: Task, noise: Array) -> Solved:
-        return conditional.draws(source, task, self.skew, self._offsets(task), noise)
-
-    def _annealed(self, source: Source, task: Task, noise: Array) -> Solved:
-        assert self.spread is not None
-        return conditional.annealed(source, task, self.spread, noise)
-
-    def _log_conditional(self, source: Source, task: Task, points: Array) -> Array:
-        return conditional.log_conditional(source, task, self.skew.at(self._offsets(task)), points)
-
-    def _both(self, method: Callable[..., Any], hyper: Array, given: Array) -> list[Any]:
-        """From the table and without it. Each skips the points that are the other's."""
+            return conditional.in_blocks(function, self.curvature, rows)
         near = self.distances(hyper) < self.reach
-        return [
-            method(self.interpolated, self.task(hyper, near, True), given),
-            method(self.curvature, self.task(hyper, ~near), given),
-        ]
+        tabled = Interpolated(self.curvature, self.frame, self.table)
+        found = conditional.in_blocks(function, tabled, rows, near)
+        return conditional.in_blocks(function, self.curvature, rows, ~near, found)
 
-    def noise(self, stream: Stream, count: int) -> Array:
-        pair = (2,) * self.anneals  # with a momentum
-        return arrays.normal(stream, (count, *pair, self.curvature.field.layout.size))
+    def _task(self, hyper: Array) -> Task:
+        tolerance = np.inf if self.curvature.is_gaussian else TOLERANCE
+        return Task.of(self._starts(hyper), tolerance, conditional.MOST_STEPS)
+
+    def _at(self, hyper: Array, z: Array) -> Solved:
+        """The field at these standard normal coordinates."""
+        return self._by_source(conditional.solved, hyper, self._task(hyper), z)
+
+    def scores(self, hyper: Array, z: Array) -> Array:
+        """The density's gradient in those coordinates."""
+        return self._by_source(conditional.scores, hyper, self._at(hyper, 0 * z).points, z)
+
+    def given(self, stream: Stream, hyper: Array) -> tuple[Solved, Array]:
+        """Draws of the field and, if they are annealed, the energies that they began with."""
+        xp = namespace(self, stream, hyper)
+        size = self.curvature.field.layout.size
+        z = noise = arrays.normal(stream, (len(hyper), size))
+        zeros = log_ratios = xp.zeros(len(hyper), noise.dtype)
+        if self.correction is None:
+            return self._at(hyper, z), zeros
+        skew, anneals, spread = self.correction
+        anneals = anneals if self.for_weights else filled(dtype=bool)
+        if not surely(anneals | ~skew.coefficients.any()):
+            z, log_ratios = conditional.skewed(self.curvature, skew, self.frame.whiten(hyper), z)
+        solved = self._at(hyper, either(anneals, lambda: 0 * z, lambda: z))
+
+        def annealed() -> tuple[Solved, Array]:
+            momenta = arrays.normal(streams.fork(stream, "momenta"), noise.shape)
+            rows = solved.points, noise, momenta, spread + zeros
+            points, own, energies = self._by_source(conditional.annealed, hyper, *rows)
+            return solved._replace(points=points, log_conditional=own), energies
+
+        drawn = solved._replace(log_conditional=solved.log_conditional + log_ratios)
+        return branch(anneals, annealed, (drawn, zeros))
+
+    def sorted_draws(self, stream: Stream, size: int) -> tuple[Array, Array, Array]:
+        """Of the hyperparameters, with their log densities and their order from the centre.
+
+        Those far out take more of Newton's steps, and so should share their blocks.
+        """
+        hyper, log_densities = self.marginal._draw(streams.fork(stream, "hyperparameters"), size)
+        return hyper, log_densities, namespace(hyper).argsort(self.distances(hyper))
 
     def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
-        hyper = self.marginal.draw(streams.fork(stream, "hyperparameters"), size)
-        log_densities = self.marginal.log_density(hyper)
-        own = streams.fork(stream, "field")
-        if namespace(self, stream) is not np:
-            solved = self.given(hyper, self.noise(own, size))
-            return solved.points, log_densities + solved.log_conditional
-        points = aligned_empty((size, self.modes.shape[1]), self.modes.dtype)
-        order = np.argsort(self.distances(hyper))  # so that a chunk's draws take alike steps
-        source = self.curvature if self.table is None else self.interpolated
+        hyper, log_densities, order = self.sorted_draws(stream, size)
+
+        def draw(start: int, rows: Array) -> tuple[Array, Array]:
+            solved = self.given(streams.fork(stream, "field", start), hyper[rows])[0]
+            return solved.points, log_densities[rows] + solved.log_conditional
+
+        source: Source = self.curvature
+        if self.table is not None:
+            source = Interpolated(self.curvature, self.frame, self.table)
         call = conditional.rows_per_call(source)
-        chunk = call * max(CHUNK_NUMBERS // (call * points.shape[1]), 1)
-
-        def fill(start: int) -> int:
-            rows = order[start : start + chunk]
-            solved = self.given(hyper[rows], self.noise(streams.fork(own, start), len(rows)))
-            points[rows] = solved.points
-            log_densities[rows] += solved.log_conditional
-            return len(rows)
-
-        on_threads = on_cpu() and self.curvature.density.plan.mesh is None and not is_transformed()
-        with progress.task("drawing", size) as advance:
-            for count in (on_cores if on_threads else map)(fill, range(0, size, chunk)):
-                advance(count)
-        return points, log_densities
+        chunk = call * max(CHUNK_NUMBERS // (call * self.nodes.shape[1]), 1)
+        return in_chunks(draw, order, chunk, self.curvature.density.plan)
 
     def _log_prob(self, point: Array) -> Any:
         fixed = jax.lax.stop_gradient(jnp.asarray(point))
-        hyper = self.curvature.field.split(fixed)[0][None]
-        if self.table is None:
-            own = self._log_conditional(self.curvature, self.task(hyper), fixed[None])
-        else:
-            both = self._both(self._log_conditional, hyper, fixed[None])
-            own = select(self.distances(hyper) < self.reach, *both)
+        hyper, x = (part[None] for part in self.curvature.field.split(fixed))
+        z, log_volume = self._by_source(conditional.standardised, hyper, self._task(hyper), x)
+        offsets = self.frame.whiten(hyper)
+        skew = Skew.none() if self.correction is None else self.correction.skew.at(offsets)
+        own = skew.log_density(skew.inverse(z.T)) - log_volume
         # Newton's loop has no gradient. The model's is near enough to guide a trajectory.
         guide = jnp.nan_to_num(self.curvature.density.density_at(point), posinf=0, neginf=0)
-        return (self.marginal.log_density(hyper) + own)[0] + (guide - jax.lax.stop_gradient(guide))
-
-
-class NestedState(Proposal):
-    """A `NestedLaplace` without its Hessian's pattern and its table, which can be very large."""
-
-    marginal: Marginal
-    modes: Array
-    reach: Array
-    skew: Trend
-    spread: Array  # NaN for none
-    efficiency: Array
-    misses_a_mode: Array
-    falls_off: Array
-    names: tuple[str, ...] = static()
-
-    def _bind(self, target: Target) -> NestedLaplace:
-        own = on_host(self)
-        curvature = curvatures.of(target, Field.of(target.program, self.names))
-        direct = not is_traced(own, target)
-        table = conditional.table(curvature, own.modes) if direct and own.reach > 0 else None
-        spread = own.spread if direct and np.isfinite(own.spread) else None
-        reach = own.reach * (table is not None)
-        rest = own.skew, spread, own.efficiency, own.misses_a_mode, own.falls_off
-        return NestedLaplace(curvature, own.marginal, own.modes, table, reach, *rest)
+        return (self.marginal.log_probs(hyper) + own)[0] + (guide - jax.lax.stop_gradient(guide))

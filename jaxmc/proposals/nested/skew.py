@@ -7,10 +7,9 @@ Gaussians add up. Most of each error lies along one coordinate, and shows in the
 from typing import NamedTuple
 
 import numpy as np
-from jax.typing import DTypeLike
 
 from jaxmc.runtime.arrays import namespace
-from jaxmc.runtime.pytrees import Array
+from jaxmc.runtime.pytrees import Array, filled
 
 KNEE = 3.0  # where the parabola of `_bowl` turns into straight lines, so that the map is monotone
 BOWL_MEAN = 0.935  # under a standard normal
@@ -34,6 +33,10 @@ class Skew(NamedTuple):
     shift: Array
     scale: Array
     skew: Array
+
+    @classmethod
+    def none(cls) -> "Skew":
+        return cls(filled(), filled((), 1), filled())
 
     def __call__(self, noise: Array) -> Array:
         return self.shift + self.scale * (noise + self.skew * _bowl(noise))
@@ -60,8 +63,8 @@ class Trend(NamedTuple):
     coefficients: Array  # (part, coordinate, a constant and then each hyperparameter)
 
     @classmethod
-    def none(cls, size: int, num_hyperparameters: int, dtype: DTypeLike) -> "Trend":
-        return cls(np.zeros((3, size, 1 + num_hyperparameters), dtype))
+    def none(cls, size: int, num_hyperparameters: int) -> "Trend":
+        return cls(filled((3, size, 1 + num_hyperparameters)))
 
     @classmethod
     def fit(cls, offsets: Array, noise: Array, scores: Array, weights: Array) -> "Trend":
