@@ -57,6 +57,7 @@ def grouped(y, top):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_large_fit(monkeypatch):
     y = np.random.default_rng(0).normal(size=(20, 100)).clip(-2, 2)
     result = jaxmc.sample(key(), jaxmc.from_numpyro(grouped, y, 1.0))

@@ -132,6 +132,7 @@ def test_a_centred_hierarchy_is_right(error, effect):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_logistic_regression_with_fifty_coefficients_agrees_with_nuts():
     def logistic(x, y):
         numpyro.sample(
@@ -179,6 +180,7 @@ def test_an_improper_posterior_names_its_site(sampler, positive):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_sum_of_flat_parameters_is_flagged():
     ridge = jaxmc.from_log_density(lambda x: -(x.sum() ** 2), np.zeros(2))
     assert not whatever_comes(jaxmc.sample, key(), ridge, max_evaluations=2_000_000).reliable

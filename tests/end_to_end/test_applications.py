@@ -36,6 +36,7 @@ def spectrum(energy, counts):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_spectral_line_that_could_be_either_of_two():
     """Each line attracts about one start in a hundred, and the gap between them is a thousand times
     their width.
@@ -75,6 +76,7 @@ def radial_velocities(span):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_period_and_its_aliases():
     target, grid, log_masses = radial_velocities(120)
     for seed in range(8):
@@ -95,6 +97,7 @@ def test_a_period_among_thousands_of_peaks():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_delay_of_an_echo_with_no_gradient():
     def echo(code, signal):
         delay = numpyro.sample("delay", dist.DiscreteUniform(0, 999))
@@ -119,6 +122,7 @@ def alleles(concentration, counts):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_allele_frequencies_under_a_sparse_prior():
     """With a concentration of 0.1, a fifth of the last share's mass lies below what float32 can
     tell from zero.
@@ -164,6 +168,7 @@ def test_a_hundred_year_flood():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_chains_count_unseen_animals_with_no_false_alarm():
     """The search, which has no gradient here, takes the one broad mode for more than eight."""
 

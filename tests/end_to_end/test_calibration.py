@@ -107,6 +107,7 @@ def occupancy(y):
 @pytest.mark.parametrize(
     ("model", "names"), [(counts_in_groups, ("mu", "tau", "effect")), (occupancy, ("share", "p"))]
 )
+@pytest.mark.study
 def test_simulation_based_calibration(model, names):
     """Ranks of the truth among the draws are uniform (Talts et al., 2018)."""
     truth = jax.device_get(numpyro.infer.Predictive(model, num_samples=80)(key(1), None))

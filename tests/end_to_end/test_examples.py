@@ -61,6 +61,7 @@ def test_normal_mean(example):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_monte_carlo_integration(example):
     assert_close(example.estimate.value, 0.2490633, example.estimate.standard_error)
     keys = jax.random.split(jax.random.key(1), 1_000)
@@ -91,6 +92,7 @@ def test_truncated_beta(example):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_log_concave(example):
     assert_fits(example.result.check().samples, stats.gamma(3))
     assert example.sweep.reliable.all()
@@ -228,6 +230,7 @@ def test_pooling(example):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_local_level(example, scratch):
     """Against a Kalman filter, on a grid of the two scales."""
     step, noise = np.meshgrid(np.linspace(0.06, 0.14, 41), np.linspace(0.74, 0.86, 41))

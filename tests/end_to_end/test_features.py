@@ -139,6 +139,7 @@ def test_counts_of_every_size(method):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_chains_of_counts_agree_with_importance_draws_on_every_key():
     means = np.array([1.0, 20, 500, 10_000])
     target = jaxmc.from_numpyro(lambda means: numpyro.sample("n", dist.Poisson(means)), means)
@@ -147,6 +148,7 @@ def test_chains_of_counts_agree_with_importance_draws_on_every_key():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["sir", "metropolis"])
+@pytest.mark.study
 def test_many_discrete_sites_do_not_stall(method):
     def indicators(y):
         numpyro.sample(
@@ -341,6 +343,7 @@ def test_the_density_that_all_samplers_see_is_numpyro_s(source):
     model, *args = source
     target = jaxmc.from_numpyro(*source)
     found = starts.find(target, 4, lambda n: starts.candidates(streams.fixed(), n, n, target, 4), 9)
+    found = found.shared()
     values, log_jacobians, _ = jax.jit(Density.draws)(target, found.points.T)
     latents = target.layout.latents_in(values)
     draws = [{name: each[..., n] for name, each in latents.items()} for n in range(4)]

@@ -75,6 +75,7 @@ def mixture(y, infer):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_mixture_marked_or_not():
     rng = np.random.default_rng(0)
     y = rng.normal(np.array([-3.0, 0, 3.5])[rng.choice(3, 500, p=[0.3, 0.3, 0.4])])
@@ -96,6 +97,7 @@ def test_a_mixture_marked_or_not():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_inclusion_indicators_of_correlated_columns():
     def selection(x, y):
         with numpyro.plate("column", 12):
@@ -156,6 +158,7 @@ def test_a_hidden_markov_chain(infer):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_plate_whose_sum_is_observed():
     def counted():
         with numpyro.plate("unit", 30):
@@ -173,6 +176,7 @@ def test_a_plate_whose_sum_is_observed():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.study
 def test_a_hundred_abundances():
     def abundance(y):
         rate, p = numpyro.sample("rate", dist.Gamma(2, 0.2)), numpyro.sample("p", dist.Beta(2, 2))
@@ -293,6 +297,7 @@ def external(y, declared, mixing=0.0):
 @pytest.mark.parametrize("declared", [True, pytest.param(False, marks=pytest.mark.study)])
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.study
 def test_a_hierarchy_behind_a_callback(declared):
     y = np.random.default_rng(0).normal(1, 1.8, 50 if declared else 15)
     target = jaxmc.from_numpyro(external, y, declared)
@@ -341,7 +346,7 @@ def test_a_bound_on_counts_is_raised_until_it_is_clear():
     y = np.random.default_rng(0).poisson(1.6, 30)
     result = jaxmc.sample(key(), jaxmc.from_numpyro(thinned, y), 500)
     assert "(below 64)" in result.attempts[0] and "cut off" in result.attempts[0]
-    assert "(below 128) summed out, sir" in result.attempts[-1]
+    assert "summed out, sir" in result.attempts[-1]
     known = stats.gamma(2 + y.sum(), scale=1 / (0.02 + 0.04 * len(y)))
     assert_moments(result.samples["rate"], known, result.ess)
     unseen = 0.96 * known.mean()

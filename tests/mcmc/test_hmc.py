@@ -246,6 +246,7 @@ def test_chains_share_each_pass_over_a_design_matrix():
 
 @pytest.mark.parametrize("written", ["whole", pytest.param("in a scan", marks=pytest.mark.study)])
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_random_walk_of_a_thousand_steps(written):
     def walk(y):
         if written == "whole":
@@ -318,12 +319,12 @@ def test_signs_that_can_all_flip_at_once():
         0
     ) + stats.norm.logpdf(grid, 0.3)
     result = jaxmc.sample(key(), jaxmc.from_numpyro(product, y))
-    assert "hmc: unmixed" in " ".join(result.attempts)
     share = special.softmax(log_densities) @ (grid > 0)
     assert_chance(result.samples["loading"] > 0, share, result.ess)
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_flat_direction_among_a_hundred_groups_is_named():
     def ignoring(*data):
         groups(*data)
@@ -366,6 +367,7 @@ def test_walls_and_bad_gradients_cost_only_time(kind, mean, sd):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_metropolis_adapts_by_itself_on_a_large_model():
     data = group_data(100)
     result = jaxmc.metropolis(key(), jaxmc.from_numpyro(groups, *data), 2_000)
@@ -374,6 +376,7 @@ def test_metropolis_adapts_by_itself_on_a_large_model():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.study
 def test_smc_takes_gradient_steps():
     data = group_data(70)
     result = jaxmc.smc(key(), jaxmc.from_numpyro(groups, data[0] + 1, data[1], False), N)

@@ -141,6 +141,7 @@ def test_the_public_step_reports_what_it_did():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_probit_with_six_coefficients_agrees_with_nuts():
     def probit(x, sign):
         beta = numpyro.sample("beta", dist.Normal(0, 10).expand([x.shape[1]]))

@@ -185,7 +185,9 @@ def test_the_skew_follows_the_hyperparameters():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["importance", "metropolis", "smc", "integrate"])
+@pytest.mark.parametrize(
+    "name", ["importance", "metropolis", pytest.param("smc", marks=pytest.mark.study), "integrate"]
+)
 def test_each_sampler_takes_it(name):
     y = NESTED.data()
     target = jaxmc.from_numpyro(NESTED.model, y)

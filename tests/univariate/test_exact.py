@@ -214,6 +214,7 @@ def test_log_concave_densities_need_no_hints(sampler, kind, precision):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_first_draws_of_fresh_envelopes():
     first = jax.jit(
         jax.vmap(lambda key, target: jaxmc.adaptive_rejection(key, target, 1), (0, None))

@@ -81,6 +81,7 @@ def site_by_site(y):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_sites_from_a_python_loop_are_fitted():
     y = np.linspace(-1, 3, 30)
     target = jaxmc.from_numpyro(site_by_site, y)
