@@ -111,5 +111,5 @@ def bridge_sampling(
     found = as_evidence(value, found.standard_error, found.reliable & result._verdict.reliable)
     if not is_traced(found) and not found.reliable:
         cause = Problem.POOR_OVERLAP if result._verdict.reliable else Problem.INHERITED
-        warn(f"bridge_sampling: {verdicts.MESSAGES[cause]}")
+        warn(f"bridge_sampling: {verdicts.message(cause)}")
     return jax.device_put(found)

@@ -164,7 +164,8 @@ class Methods:
         kernel, request = self._for_chains(count, each)
         found, spent = modes.survey(self.stream, self.chains, kernel, request, budget - each)
         if not found or (len(found) > 1 and not all(mode.is_weighed for mode in found)):
-            return Attempt(Method.MODES.value, "they could not be told apart and weighed", spent)
+            why = "no draws, as chains that were run again in each region did not mix there either"
+            return Attempt(Method.MODES.value, why, spent)
         if len(found) == 1:
             return Attempt("hmc in the one mode of any weight", found[0].outcome.result, spent)
         stream = streams.fork(self.stream, "mixing")

@@ -75,7 +75,9 @@ def plan(structure: Structure) -> list[Step]:
     else:
         steps = [Step(Method.NESTED)] * structure.has_field + [Step(Method.CHAINS), modes]
         steps += [Step(Method.MIXTURE, SEVERAL_MODES)] * (structure.size <= LARGE)
-        tempering = Step(Method.SMC, SEVERAL_MODES)
+        # In a large model no particles get from one order of the labels to another.
+        hopeless = Problem.RELABELLED if structure.size > LARGE else NONE
+        tempering = Step(Method.SMC, SEVERAL_MODES, unless=hopeless)
     if structure.starts_from_prior:
         return [*steps, tempering]
     # Only the prior leads into a funnel's neck, and a large model has no fit to start from.

@@ -206,8 +206,8 @@ MESSAGES = {
     ),
     Problem.MISSED_MODE: (
         "The search found more modes than the proposal can cover, or too rarely reached the best "
-        "one to rule out others. Use jaxmc.smc with proper priors, narrow the priors, or remove a "
-        "symmetry, for example with an ordered constraint."
+        "one to rule out others. Narrow the priors, or remove a symmetry, for example with an "
+        "ordered constraint."
     ),
     Problem.FUNNEL: (
         "The log density rises {summit_gap:.0f} above that of the draws, in a funnel or spike "
@@ -226,8 +226,7 @@ MESSAGES = {
     ),
     Problem.HEAVY_TAIL: (
         "A few weights dominate (Pareto k = {pareto_k:.2f}): the proposal is too narrow or the "
-        "wrong shape, or the posterior is improper. Use heavier tails, or jaxmc.sample or "
-        "jaxmc.smc."
+        "wrong shape, or the posterior is improper."
     ),
     Problem.HEAVY_INTEGRAND: (
         "A few draws dominate this expectation, or none reaches where the integrand matters (see "
@@ -256,31 +255,27 @@ MESSAGES = {
     ),
     Problem.UNWEIGHED: (
         "In warm-up, some chains settled in another region, which these draws leave out and whose "
-        "mass is not known to be small. Call jaxmc.sample outside jit, which weighs the regions, "
-        "or narrow the priors."
+        "mass is not known to be small."
     ),
     Problem.DIVERGENT: (
         "There were {num_divergences:,} divergent transitions, most of all where site "
         "{divergent_site!r} is extreme, so the chains may miss a region of high curvature. "
-        "Reparameterise: write a hierarchy with Normal or other location-scale sites, which jaxmc "
-        "re-centres by itself, or give that site a prior with lighter tails."
+        "Give that site a prior with lighter tails{recentre}."
     ),
     Problem.STUCK: (
-        "{num_stuck} of the chains hardly moved, and they differ most at site {unmixed_site!r}. "
-        "Raise num_warmup, give a better init, or reparameterise that site."
+        "{num_stuck} of the chains hardly moved, and they differ most at site {unmixed_site!r}."
     ),
     Problem.UNMIXED: (
         "The chains have not mixed at site {unmixed_site!r} (R-hat = {r_hat:.3f}).{flat} If it "
-        "has several modes, remove a symmetry or use jaxmc.smc; otherwise raise num_warmup and "
-        "thinning."
+        "has several modes, remove a symmetry."
     ),
     Problem.SLOW_MIXING: (
         "Site {slow_site!r} moves too slowly: the effective sample size is only {ess:.0f}, and "
-        "{tail_ess:.0f} in the tails. Raise thinning or the budget, or reparameterise that site."
+        "{tail_ess:.0f} in the tails."
     ),
     Problem.DISAGREEMENT: (
         "An independent group of importance draws disagrees with these draws, which may have "
-        "missed a mode or a region. Use jaxmc.sample, draw more, or reparameterise."
+        "missed a mode or a region."
     ),
     Problem.FEW_ANCESTORS: (
         "The particles descend from only about {num_ancestors:.0f} ancestors, too few to judge the "
@@ -290,18 +285,33 @@ MESSAGES = {
         "The numerical inversion may be off by {cdf_error:.2g} in probability. Check that the "
         "density is proper, give its support and a start near its mass, or turn on float64."
     ),
-    Problem.LOW_ESS: (
-        "The effective sample size is only {ess:.0f}. Draw more, raise the budget, or use "
-        "jaxmc.sample."
-    ),
+    Problem.LOW_ESS: "The effective sample size is only {ess:.0f}.",
     Problem.INHERITED: (
         "The result that this one was made from is unreliable. See its problems, and fit again."
     ),
     Problem.GAVE_UP: (
-        "jaxmc.sample has tried every method that its budget allows. Reparameterise, use less "
-        "vague priors, or raise max_evaluations."
+        "jaxmc.sample has no further method for this; see the result's attempts. Reparameterise, "
+        "use less vague priors, or raise max_evaluations."
     ),
 }
+# For the user of one sampler. `sample` has done all of this by the time that it gives up.
+ADVICE = {
+    Problem.MISSED_MODE: " Or use jaxmc.smc with proper priors.",
+    Problem.HEAVY_TAIL: " Use heavier tails, or jaxmc.sample or jaxmc.smc.",
+    Problem.UNWEIGHED: (
+        " Call jaxmc.sample outside jit, which weighs the regions, or narrow the priors."
+    ),
+    Problem.STUCK: " Raise num_warmup, give a better init, or reparameterise that site.",
+    Problem.UNMIXED: " Or use jaxmc.smc, or raise num_warmup and thinning.",
+    Problem.SLOW_MIXING: " Raise thinning or the budget, or reparameterise that site.",
+    Problem.DISAGREEMENT: " Use jaxmc.sample, draw more, or reparameterise.",
+    Problem.LOW_ESS: " Draw more, raise the budget, or use jaxmc.sample.",
+}
+RECENTRE = ", or write its hierarchy with location-scale sites, which jaxmc re-centres by itself"
+
+
+def message(problem: Problem, is_advised: bool = True) -> str:
+    return MESSAGES[problem] + ADVICE.get(problem, "") * is_advised
 
 
 class Verdict(Record):
@@ -388,15 +398,16 @@ def describe(
         "num_stuck": int(diagnostics._num_stuck or 0),
         "flat": " Its prior is flat, so the posterior may be improper." * is_flat,
         "sign": " Is the function the log density, and not its negative?" * bare,
+        "recentre": RECENTRE * (not program.info.hierarchical),
         "precision": program.dtype.name,
         "float64": IN_FLOAT64 if single else "R",
     }
-    return [MESSAGES[problem].format(**figures) for problem in problems]
+    return [message(each, Problem.GAVE_UP not in problems).format(**figures) for each in problems]
 
 
 def enforce(method: str, verdict: Verdict, problems: list[str], result: Any) -> None:
     """The rule of a direct call: raise if draws are missing, and warn if they are doubtful."""
-    message = f"{method}: {' '.join(problems)}"
+    text = f"{method}: {' '.join(problems)}"
     if verdict.has(NO_DRAWS):
-        raise SamplingError(message, result)
-    warn(message)
+        raise SamplingError(text, result)
+    warn(text)

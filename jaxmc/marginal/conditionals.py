@@ -2,7 +2,8 @@
 
 It is variable elimination, and then sampling in reverse (for a hidden Markov chain: forward
 filtering, backward sampling). Elements that share no term are eliminated together, so a mixture
-takes one round and a chain log₂ of its length. NumPyro's `infer_discrete` fails inside a `scan`.
+takes one round and a chain of any order about log₂ of its length.
+NumPyro's `infer_discrete` fails inside a `scan`.
 """
 
 import itertools
@@ -23,6 +24,10 @@ from jaxmc.runtime.pytrees import Array
 from jaxmc.runtime.streams import Stream
 
 LARGEST_TABLE = 2**16  # joint values of the elements that are tabulated together
+LEAST_SHARE = 1 / 8  # of the elements that are left, in one round
+# In one evaluation. A sweep of single elements takes about ten, and needs some tens to mix.
+MOST_TRIALS = 256  # joint values, if elements share terms
+MOST_NUMBERS = 2**20  # trials × terms, if there are more than that many trials
 
 
 class _Round(NamedTuple):
@@ -61,8 +66,33 @@ def _terms_graph(program: Program, size: int, final: bool) -> Graph:
     )[0]
 
 
-def plan(target: Density) -> Elimination | None:
-    """None if the tables would be too large."""
+def _independent(around: dict[int, set[int]], width: int) -> list[tuple[int, list[int]]]:
+    """Elements with at most so many neighbours, of which none is the neighbour of another."""
+    chosen = []
+    blocked: set[int] = set()
+    for element, others in around.items():
+        if len(others) <= width and element not in blocked:
+            chosen.append((element, sorted(others)))
+            blocked |= others
+    return chosen
+
+
+def _next_round(around: dict[int, set[int]], base: int) -> list[tuple[int, list[int]]]:
+    """The narrowest tables that take a fair share of the elements, so that the rounds are few.
+
+    A chain's inside has more neighbours than its ends, from which it would go two at a time.
+    """
+    widths = sorted({len(others) for others in around.values()})
+    for width in widths:
+        if base ** (width + 1) <= LARGEST_TABLE:
+            chosen = _independent(around, width)
+            if len(chosen) >= LEAST_SHARE * len(around):
+                return chosen
+    return _independent(around, widths[0])
+
+
+def plan(target: Density, is_optional: bool = False) -> Elimination | None:
+    """None if the tables would be too large or, for an optional sum, dearer than sampling is."""
     program = target.program
     sizes = dict(target.program.computations.recordings.summed)
     counts = np.concatenate(
@@ -77,7 +107,10 @@ def plan(target: Density) -> Elimination | None:
     data = dict(zip(graph.inputs[::-1], target.data[::-1], strict=False))
     found = dependence.analyse(graph, graph.inputs[0], data)
     colours = dependence.colouring(found)
-    if found.entangled.any() or base ** int(colours.max() + 1) > LARGEST_TABLE:
+    num_trials = base ** int(colours.max() + 1)
+    numbers = num_trials * int((found.owners >= 0).any(axis=1).sum())
+    is_dear = num_trials > MOST_TRIALS and (num_trials > base or numbers > MOST_NUMBERS)
+    if found.entangled.any() or num_trials > LARGEST_TABLE or (is_optional and is_dear):
         return None
     digits = np.array(list(itertools.product(range(base), repeat=colours.max() + 1)), np.int32)
     strides = len(found.owners) * base ** (colours.max() - colours)
@@ -97,16 +130,10 @@ def plan(target: Density) -> Elimination | None:
     rounds = []
     while touching:  # each round takes at least one element
         around = {v: {u for f in own for u in factors[f]} - {v} for v, own in touching.items()}
-        width = min(map(len, around.values()))
-        width += width == 1 and any(len(each) == 2 for each in around.values())  # a chain's inside
+        chosen = _next_round(around, base)
+        width = max(len(others) for _, others in chosen)
         if base ** (width + 1) > LARGEST_TABLE:
             return None
-        chosen = []
-        blocked = set()
-        for element, others in around.items():
-            if len(others) <= width and element not in blocked:
-                chosen.append((element, sorted(others)))
-                blocked |= others
         steps = []
         offsets = []
         owners = []

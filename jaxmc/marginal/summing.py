@@ -25,10 +25,6 @@ from jaxmc.runtime.pytrees import Array, shapes_of
 
 Sizes = tuple[tuple[str, int], ...]  # for each summed site, its values are those from 0 below this
 
-# In one evaluation. A sweep of single elements takes about ten, and needs some tens to mix.
-MOST_TRIALS = 256  # joint values, if elements share terms
-MOST_NUMBERS = 2**20  # trials × terms, if there are more than that many trials
-
 
 @memoised
 def _listing(program: Program, sizes: Sizes) -> Program:
@@ -71,13 +67,8 @@ def marginalised(target: Target, sizes: Sizes) -> Target:
     data = target.data
     elimination = None
     if sizes:
-        elimination = conditionals.plan(listed(target, sizes))
+        elimination = conditionals.plan(listed(target, sizes), is_optional=True)
         if elimination is None:
-            raise Unsuitable("too many of its discrete elements depend on each other")
-        trials = len(elimination.trials)
-        is_coupled = trials > max(size for _, size in sizes)
-        numbers = sum(each.entries.size for each in elimination.rounds)
-        if trials > MOST_TRIALS and (is_coupled or numbers > MOST_NUMBERS):
             raise Unsuitable("the sum over its discrete sites would cost more than sampling them")
         like = shapes_of(elimination)
         key = program, "summing", *jax.tree.leaves(like)

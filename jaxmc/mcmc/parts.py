@@ -41,7 +41,7 @@ def values_of(kernel: Kernel, chains: Chains) -> Values:
 
 def _say_if(doubt: Array) -> None:
     if doubt:
-        warn(verdicts.MESSAGES[Problem.UNWEIGHED])
+        warn(verdicts.message(Problem.UNWEIGHED))
 
 
 @driver("count", "num_steps", "acceptance", "most_steps")

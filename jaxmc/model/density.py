@@ -122,14 +122,23 @@ class Density(Record):
             return jax.tree.unflatten(structure, [jnp.moveaxis(each, 0, -1) for each in rows])
         if self.plan.brief:
             return jax.tree.unflatten(structure, jax.vmap(one, -1, -1)(parts))
-        absorbing: frozenset[int] = frozenset()
-        info = self.program.info
-        # In the gradient of `Binomial(n, z * p)` at z = 0, or behind a mask, zero must win.
-        if is_gradient and (self.layout.has_discrete or info.enumerated or info.has_masks):
-            forward = {v for node in whole.needed_for(whole.outputs[:1]) for v in node.outputs}
-            absorbing = frozenset(v for node in graph.nodes for v in node.outputs) - forward
+        absorbing = self._absorbing(whole, len(parts)) if is_gradient else frozenset()
         found = batching.evaluate(graph, inputs, len(parts), absorbing=absorbing, regroup=regroup)
         return jax.tree.unflatten(structure, found)
+
+    def _absorbing(self, graph: Graph, num_parts: int) -> frozenset[int]:
+        """The values of a gradient in which zero times anything is zero.
+
+        Behind a mask, or for `Binomial(n, z * p)` at z = 0, that is all of them. For a count of
+        zero at a rate of zero, it is those that take the count from the data.
+        """
+        info = self.program.info
+        forward = {value for node in graph.needed_for(graph.outputs[:1]) for value in node.outputs}
+        nodes = [node for node in graph.nodes if forward.isdisjoint(node.outputs)]
+        if not (self.layout.has_discrete or info.enumerated or info.has_masks):
+            varying = graph.depending_on(graph.inputs[:num_parts])
+            nodes = [n for n in nodes if info.has_counts and not varying.issuperset(n.inputs)]
+        return frozenset(value for node in nodes for value in node.outputs)
 
     def split(self, positions: Array) -> tuple[Array, Array]:
         """The continuous coordinates, and the discrete ones."""

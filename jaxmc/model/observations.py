@@ -1,5 +1,6 @@
 """A target's data: its observed sites, checks on them and on indices, and pointwise likelihoods."""
 
+import itertools
 import warnings
 from typing import Any
 
@@ -7,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.model.graph import closures, lookups
-from jaxmc.model.graph.graph import Data
-from jaxmc.model.graph.lookups import Indices
+from jaxmc.model.graph import closures, lookups, overruns
+from jaxmc.model.graph.graph import Data, Graph
+from jaxmc.model.graph.overruns import Range
 from jaxmc.model.numpyro.computations import Observation
 from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.program import Program
 from jaxmc.model.target import Target
-from jaxmc.runtime.control import stage
+from jaxmc.runtime.control import outside_traces, stage
 from jaxmc.runtime.pytrees import Array, is_traced
 
 
@@ -26,20 +27,56 @@ def _first(flags: Array) -> list[int]:
     return np.argwhere(np.asarray(flags))[0].tolist()
 
 
-def _indices(program: Program, data: Data) -> list[Indices]:
-    point = jnp.zeros(program.layout.size)
-    graph, _ = closures.trace(lambda *a: program.evaluate(*a).log_density, None, point, data)
-    found = lookups.of(graph, graph.inputs[:1])
-    wanted = [value for each in found for value in each.values]
-    known = dict(zip(wanted, graph.pruned(wanted)((), [point, *data]), strict=True))
-    return [each.indices(known) for each in found if each.is_plain]
+def _density_graph(program: Program) -> Graph:
+    def density(point: Array, data: Data) -> Array:
+        return program.evaluate(point, data).log_density
+
+    return closures.trace(density, None, program.point_shape, program.shapes)[0]
 
 
-@stage("program")
-def _inspect(program: Program, data: Data) -> tuple[Any, ...]:
-    """Whether any observation is invalid, and the indices that the density takes from its data."""
+def _inputs(program: Program, data: Data) -> list[Array]:
+    """At a point that is not the origin, where a product of latents would hide its factors."""
+    return [np.linspace(0.1, 0.3, program.layout.size, dtype=program.dtype), *data]
+
+
+@stage("program", "unknown")
+def _inspect(program: Program, data: Data, unknown: tuple[bool, ...]) -> tuple[Any, ...]:
+    """Whether any observation is invalid, any index is negative, and the range of each lookup."""
     seen = program.observations(data).values()
-    return [jnp.any(each.missing | each.impossible) for each in seen], _indices(program, data)
+    graph, inputs = _density_graph(program), _inputs(program, data)
+    found = lookups.of(graph, itertools.compress(graph.inputs, unknown))
+    wanted = [value for each in found for value in each.values]
+    known = dict(zip(wanted, graph.pruned(wanted)((), inputs), strict=True))
+    return (
+        [jnp.any(each.missing | each.impossible) for each in seen],
+        [each.indices(known).has_negative for each in found if each.is_plain],
+        overruns.replay(graph, inputs, list(unknown), iter(()))[1],
+    )
+
+
+@stage("program", "unknown")
+def _disturbed(program: Program, data: Data, unknown: tuple[bool, ...], which: list[Any]) -> Array:
+    graph, inputs = _density_graph(program), _inputs(program, data)
+    return overruns.replay(graph, inputs, list(unknown), iter(which))[0][0]
+
+
+def _refuse_overruns(
+    program: Program, data: Data, unknown: tuple[bool, ...], ranges: list[Range]
+) -> None:
+    """Unless the density does not depend on them, as in rows that are masked."""
+    for number, each in enumerate(ranges):
+        if not each.overruns.any():
+            continue
+        which = np.arange(len(ranges)) == number
+        usual, other = (_disturbed(program, data, unknown, [*which & on]) for on in (False, True))
+        if not (np.isfinite(usual) and usual == other):
+            axis = each.overruns.argmax()
+            raise ValueError(
+                f"The model takes index {each.highest[axis]} of an axis of length "
+                f"{each.length[axis]}, for which JAX would silently give the last entry or none. "
+                "Indices count from 0: subtract 1 from labels that count from 1. If the rows are "
+                "padding, mask them."
+            )
 
 
 def _refuse_observations(target: Target) -> None:
@@ -58,27 +95,33 @@ def _refuse_observations(target: Target) -> None:
             )
 
 
+def _stand_in(leaf: Array) -> Array:
+    """For traced data. A mask among them is taken to leave everything out."""
+    return np.full(leaf.shape, leaf.dtype != bool, leaf.dtype) if is_traced(leaf) else leaf
+
+
+def _refuse_data(target: Target) -> bool:
+    """As far as they are not traced. It gives whether any index is negative."""
+    unknown = True, *map(is_traced, target.data)
+    data = tuple(map(_stand_in, target.data))
+    invalid, negative, ranges = jax.device_get(_inspect(target.program, data, unknown))
+    if any(invalid) and not is_traced(target):
+        _refuse_observations(target)
+    _refuse_overruns(target.program, data, unknown, ranges)
+    return any(negative)
+
+
 def check(target: Target) -> None:
-    """Refuse impossible observations, and warn of what is usually a mistake."""
+    """Refuse what cannot be meant, and warn of what seldom is."""
     info = target.program.info
-    cautions = list(info.cautions)
-    if not is_traced(target) and not is_traced(found := _inspect(target.program, target.data)):
-        invalid, indices = jax.device_get(found)
-        if any(invalid):
-            _refuse_observations(target)
-        for index, length in (each.overrun() for each in indices if each.are_beyond.any()):
-            cautions.append(
-                f"The model takes index {index} of an axis of length {length}, and JAX silently "
-                "gives the last entry instead. Indices count from 0: subtract 1 from labels that "
-                "count from 1."
-            )
-        if any(each.has_negative for each in indices) and not info.has_masks:
-            cautions.append(
-                "The model takes a negative index from its data, which counts from the end. If -1 "
-                "stands for a missing label, as in pandas' codes, drop or mask those rows."
-            )
-    for caution in cautions:
-        warnings.warn(caution, stacklevel=3)
+    if info.repeated:
+        raise ValueError(info.repeated[0])
+    if outside_traces(lambda: _refuse_data(target)) and not info.has_masks:
+        warnings.warn(
+            "The model takes a negative index from its data, which counts from the end. If -1 "
+            "stands for a missing label, as in pandas' codes, drop or mask those rows.",
+            stacklevel=3,
+        )
 
 
 def terms_of(target: Target, names: Values, latents: Values) -> Values:

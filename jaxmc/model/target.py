@@ -118,9 +118,9 @@ class Target(Density):
         if names and self.structure is None:
             where = f" It is NaN or zero at site {', '.join(names)}."
         return (
-            f"No point with a finite log density was found.{where} Check the data and the "
-            "distributions' parameters, or give a start, prior or proposal where the density is "
-            "positive."
+            f"No point with a finite log density was found.{where} Look for an overflow, as in exp "
+            "of an unscaled predictor, and for invalid parameters or data. Or give a start, prior "
+            "or proposal where the density is positive."
         )
 
     def named(self, position: PyTree, argument: str = "position") -> Values:

@@ -8,7 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
-from support import N, assert_evidence, assert_mean, conjugate, key, says, whatever_comes
+from support import assert_evidence, assert_mean, conjugate, key, says, whatever_comes
 
 import jaxmc
 from jaxmc.automatic.loop import faults
@@ -40,7 +40,8 @@ HEAVY, APART, SLOW = Problem.HEAVY_TAIL, Problem.UNMIXED, Problem.SLOW_MIXING
         (Structure(50, num_rows=100), [SLOW], "chains"),
         (Structure(10, is_hierarchical=True, has_field=True), [HEAVY, SLOW], "nested chains"),
         (Structure(40), [APART], "chains modes mixture smc"),
-        (Structure(400), [APART | Problem.RELABELLED], "chains smc"),
+        (Structure(400), [APART | Problem.RELABELLED], "chains"),
+        (Structure(40), [APART | Problem.RELABELLED], "chains mixture smc"),
         (Structure(400, starts_from_prior=False), [Problem.UNWEIGHED], "chains modes"),
     ],
 )
@@ -80,8 +81,8 @@ def sparse_counts():
 @pytest.mark.slow
 def test_weights_that_are_only_too_few_get_more_proposals(sparse_counts):
     y, target = sparse_counts
-    result = jaxmc.sample(key(), target)
-    assert len(result.attempts) == 1 and result.diagnostics.num_proposals > 8 * N
+    result = jaxmc.sample(key(), target, 1_000)
+    assert len(result.attempts) == 1 and result.diagnostics.num_proposals > 2_400  # two rounds
     tau, step = np.linspace(0.9, 2.3, 300, retstep=True)
     nodes = np.linspace(-7, 7, 1_000)
     rates = np.exp(tau[:, None] * nodes)

@@ -369,7 +369,7 @@ def test_a_column_inside_a_plate_and_missing_codes_are_pointed_out():
             numpyro.sample("y", dist.Normal(means[group]), obs=y)
 
     for _ in range(2):
-        with pytest.warns(UserWarning, match=r"'y' broadcasts data of shape \(3, 1\)"):
+        with pytest.raises(ValueError, match=r"'y' broadcasts data of shape \(3, 1\)"):
             jaxmc.from_numpyro(grouped, np.arange(3), Y[:, None])
     codes = pd.Categorical(["a", None, "b"]).codes
     for form in (np.asarray, jnp.asarray):

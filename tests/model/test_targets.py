@@ -314,7 +314,7 @@ def test_common_slips_are_pointed_out():
     def line(x, y):
         numpyro.sample("y", dist.Normal(x * numpyro.sample("slope", dist.Normal())), obs=y)
 
-    with pytest.warns(UserWarning, match=r"'y' broadcasts data of shape \(3, 1\)"):
+    with pytest.raises(ValueError, match=r"'y' broadcasts data of shape \(3, 1\)"):
         jaxmc.from_numpyro(line, Y, Y[:, None])
     with pytest.raises(ValueError, match=r"'y' has a value of shape \(2,\)"):
         jaxmc.from_numpyro(line, Y, Y[:2])
@@ -327,7 +327,7 @@ def test_common_slips_are_pointed_out():
     )
 
 
-def test_labels_that_count_from_one_are_pointed_out(recwarn):
+def test_labels_that_count_from_one_are_refused(recwarn):
     def grouped(group, y):
         numpyro.sample(
             "y", dist.Normal(numpyro.sample("means", dist.Normal().expand([3]))[group]), obs=y
@@ -335,7 +335,7 @@ def test_labels_that_count_from_one_are_pointed_out(recwarn):
 
     jaxmc.from_numpyro(grouped, np.array([0, 2, 1]), Y)
     assert not recwarn
-    with pytest.warns(UserWarning, match="index 3 of an axis of length 3"):
+    with pytest.raises(ValueError, match="index 3 of an axis of length 3"):
         jaxmc.from_numpyro(grouped, np.array([1, 2, 3]), Y)
-    with pytest.warns(UserWarning, match="index 2 of an axis of length 2"):
+    with pytest.raises(ValueError, match="index 2 of an axis of length 2"):
         jaxmc.from_log_density(lambda x: -jnp.sum(x[:, np.array([1, 2])] ** 2), np.zeros((5, 2)))

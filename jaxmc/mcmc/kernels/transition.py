@@ -143,10 +143,15 @@ def _possible(chains: Chains) -> Chains:
 def metropolis_hastings(
     log_uniform: Array, kernel: Kernel, old: Chains, candidate: Candidate, leap: Scalar = np.inf
 ) -> tuple[Chains, Statistics]:
-    """Accept or reject. In warm-up, a rise in the log density above `leap` is always accepted."""
+    """Accept or reject. In warm-up, a rise in the log density above `leap` is always accepted.
+
+    An overflow is no rise. After warm-up, only a sound trajectory can show an infinite density.
+    """
     new = kernel.at(old, candidate.position, summed=True)
     rise = new.log_density - old.log_density
     log_ratio = jnp.where(rise > leap, 0, rise + candidate.log_hastings)
+    is_sound = jnp.isinf(leap) & (candidate.log_hastings > -DIVERGENCE)
+    log_ratio = jnp.where((new.log_density == np.inf) & ~is_sound, -np.inf, log_ratio)
     changed = [(each.position, each.log_density, each.ends) for each in (new, old)]
     (position, log_density, ends), accepted = accept(log_ratio, log_uniform, *changed)
 

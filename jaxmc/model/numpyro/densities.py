@@ -12,10 +12,13 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxmc.model.numpyro import supports
-from jaxmc.model.numpyro.skeletons import Recorded
+from jaxmc.model.numpyro.skeletons import OBJECTS, Recorded, leaves_of
 from jaxmc.model.numpyro.supports import WRAPPERS, bounds, elementwise, layers
 from jaxmc.runtime import private
-from jaxmc.runtime.pytrees import Array, is_traced
+from jaxmc.runtime.pytrees import Array, float_type, is_traced
+
+SHAPE_PARAMETERS = "concentration", "concentration0", "concentration1", "df"
+HARMLESS_ERROR = 10.0  # nats, at worst; it makes no false mode far out in a tail
 
 
 def _any_over_last(flags: Array, count: int) -> Array:
@@ -51,9 +54,7 @@ def _invalid_parameters(distribution: dist.Distribution) -> Array:
         elif hasattr(base, "lower_bound") or hasattr(base, "upper_bound"):
             low, high = bounds(base)
             invalid |= _any_over_last((value < low) | (value > high), constraint.event_dim)
-    for part in jax.tree.leaves(
-        vars(distribution), is_leaf=lambda node: isinstance(node, dist.Distribution)
-    ):
+    for part in jax.tree.leaves(vars(distribution), is_leaf=lambda n: isinstance(n, OBJECTS)):
         if isinstance(part, dist.Distribution):
             flags = invalid_parameters(part)
             invalid |= flags if part.batch_shape == distribution.batch_shape else jnp.any(flags)
@@ -169,9 +170,25 @@ def counted_terms(site: dict[str, Any]) -> Array:
 def parameters(distribution: dist.Distribution) -> list[Array]:
     """The arrays that define it, apart from its masks."""
     core = layers(distribution)[-1]
-    arrays = [leaf for leaf in jax.tree.leaves(vars(core)) if isinstance(leaf, jax.Array)]
+    arrays = [leaf for leaf in leaves_of(vars(core)) if isinstance(leaf, jax.Array)]
     declared = map(vars(core).get, core.arg_constraints)
     return [*arrays, *(jnp.asarray(each) for each in declared if isinstance(each, int | float))]
+
+
+def _unproven(distribution: dist.Distribution, count: int) -> Any:
+    """How much of the sum of so many terms may be nothing but rounding, if that is a lot.
+
+    Log-gammas of a huge concentration cancel, and what is left can lie far above the true mode.
+    """
+    core = layers(distribution)[-1]
+    parts = jax.tree.leaves(vars(core), is_leaf=lambda node: isinstance(node, OBJECTS))
+    unproven = sum(_unproven(each, count) for each in parts if isinstance(each, dist.Distribution))
+    shapes = [vars(core)[name] for name in SHAPE_PARAMETERS if name in vars(core)]
+    if shapes:
+        size = 1 + sum(jnp.mean(jnp.nan_to_num(each, posinf=0).clip(0)) for each in shapes)
+        error = 2 * count * jnp.finfo(float_type()).eps * size * jnp.log(size)
+        unproven += jnp.maximum(error - HARMLESS_ERROR, 0)
+    return unproven
 
 
 def guarded(site: dict[str, Any], check_support: bool = True, summed: bool = True) -> Array:
@@ -182,6 +199,8 @@ def guarded(site: dict[str, Any], check_support: bool = True, summed: bool = Tru
     terms = jnp.sum(site["log_prob"]) if summed else site["log_prob"]
     if isinstance(layers(distribution)[-1], dist.Unit):
         return terms
+    if summed:  # a posterior that this reaches fails the check for rounding
+        terms -= _unproven(distribution, jnp.size(site["log_prob"]))
     for flags, replacement in (
         (check_support and outside_support(distribution, value), -jnp.inf),
         (invalid_parameters(distribution), jnp.nan),

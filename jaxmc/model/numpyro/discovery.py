@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions import constraints
 
 from jaxmc.model.graph import closures
 from jaxmc.model.numpyro import centring, densities, sites, supports
 from jaxmc.model.numpyro.handlers import Message, Steps, is_factor, is_open, value_shape
 from jaxmc.model.numpyro.recording import Recordings
 from jaxmc.model.numpyro.sites import Layout, Site
+from jaxmc.model.numpyro.skeletons import leaves_of
 from jaxmc.runtime import streams
 from jaxmc.runtime.pytrees import Array, float_type, is_traced
 
@@ -47,10 +49,11 @@ class ModelInfo:
     location_scale: tuple[str, ...] = ()  # latent sites that can be re-centred
     hierarchical: bool = False  # whether three or more elements of one of them have a latent scale
     has_masks: bool = False
+    has_counts: bool = False  # among its observations
     scaled: tuple[str, ...] = ()  # sites whose terms a `scale` multiplies
     # The shapes of finite latent sites that have a mask, summed out or not.
     masked_finite: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
-    cautions: tuple[str, ...] = ()  # what is legal, and usually a mistake
+    repeated: tuple[str, ...] = ()  # in words, each site that counts its data several times
 
 
 def _is_from_zero(distribution: dist.Distribution, limits: tuple[int, int] | None) -> bool:
@@ -98,7 +101,7 @@ def _describe(site: Message, is_missing: bytes | None) -> Site:
     )
 
 
-def _broadcast_caution(site: Message) -> str | None:
+def _repetition(site: Message) -> str | None:
     drawn = site["fn"].shape()
     given = jnp.shape(site["value"])
     if math.prod(jnp.broadcast_shapes(drawn, given)) <= max(math.prod(drawn), math.prod(given)):
@@ -160,6 +163,10 @@ def discover(recordings: Recordings, data: Any) -> ModelInfo:
         arrays = (site for site in trace.values() if hasattr(site["value"], "shape"))
         found["plates"] = {site["name"]: _plates(site) for site in arrays}
         found["has_masks"] = any(densities.masks_something(site["fn"]) for site in samples.values())
+        declared = (supports.of(site["fn"]) for site in seen if not is_factor(site))
+        found["has_counts"] = any(
+            s.is_discrete for s in declared if not constraints.is_dependent(s)
+        )
         finite = {s.name for s in found["sites"].values() if s.masked and not s.improper} | summed
         found["masked_finite"] = {
             name: jnp.shape(site["value"])
@@ -167,7 +174,7 @@ def discover(recordings: Recordings, data: Any) -> ModelInfo:
             if name in finite and site["masked"]
         }
         found["scaled"] = tuple(name for name, site in samples.items() if site["scale"] is not None)
-        found["cautions"] = tuple(filter(None, map(_broadcast_caution, seen)))
+        found["repeated"] = tuple(filter(None, map(_repetition, seen)))
         plain = (s.name for s in found["sites"].values() if not s.masked and s.used is None)
         pairs = {name: pair for name in plain if (pair := centring.parameters(samples[name]["fn"]))}
         cores = {name: supports.layers(samples[name]["fn"])[-1] for name in pairs}
@@ -179,7 +186,7 @@ def discover(recordings: Recordings, data: Any) -> ModelInfo:
             "scale": {name: jnp.asarray(pair[1]) for name, pair in pairs.items()},
             "term": {name: site["log_prob"] for name, site in samples.items()},
             "support": {
-                name: [*map(jnp.asarray, jax.tree.leaves(supports.of(site["fn"])))]
+                name: [*map(jnp.asarray, leaves_of(supports.of(site["fn"])))]
                 for name, site in samples.items()
             },
             "value": {name: site["value"] for name, site in trace.items()},

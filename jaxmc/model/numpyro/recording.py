@@ -115,11 +115,14 @@ class Recordings:
 
 def _mark(token: Array, site: Message, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     fields = {name: site[name] for name in ("type", "name", "fn", "value", "is_observed")}
-    fields["kwargs"] = {"sample_shape": tuple(site["kwargs"]["sample_shape"]), "rng_key": None}
+    fields["kwargs"] = {
+        "sample_shape": (*map(int, site["kwargs"]["sample_shape"]),),
+        "rng_key": None,
+    }
     fields["infer"] = _hints(site)
     leaves: list[Any] = []
     skeleton = _Hashed(take_apart(fields, leaves))
-    kind = {"shape": shape, "dtype": np.dtype(dtype), "observed": site["is_observed"]}
+    kind = {"shape": (*map(int, shape),), "dtype": np.dtype(dtype), "observed": site["is_observed"]}
     return marker.bind(token, *leaves, site=skeleton, **kind)
 
 

@@ -3,6 +3,7 @@
 NumPyro's own flattening drops the attributes that a user's class does not declare.
 """
 
+import operator
 import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -78,6 +79,34 @@ def _is_state(name: str, value: Any) -> bool:
     return not cached and name != private.VALIDATION
 
 
+def _with_plain_sizes(value: Any, is_size: bool = False) -> Any:
+    """A size may come as a NumPy or JAX scalar. It is no datum, but part of the structure."""
+    if type(value) is tuple:
+        return tuple(_with_plain_sizes(item, True) for item in value)
+    is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
+    if is_size and is_array and not value.shape and jnp.issubdtype(value.dtype, jnp.integer):
+        return operator.index(value)
+    if is_size and isinstance(value, dict):
+        return {name: _with_plain_sizes(item, True) for name, item in value.items()}
+    return value
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    static = value.gather_pytree_aux_fields() if isinstance(value, dist.Distribution) else ()
+    state = ((k, v) for k, v in vars(value).items() if _is_state(k, v))
+    return {name: _with_plain_sizes(each, name in static) for name, each in state}
+
+
+def leaves_of(tree: Any) -> list[Any]:
+    """Without the user's own constraints, which need not be pytrees."""
+
+    def is_foreign(node: Any) -> bool:
+        is_known = type(node).__module__.startswith(("numpyro.", "jaxmc."))
+        return isinstance(node, constraints.Constraint) and not is_known
+
+    return [leaf for leaf in jax.tree.leaves(tree, is_foreign) if not is_foreign(leaf)]
+
+
 def take_apart(value: Any, leaves: list[Any]) -> Any:
     """The skeleton. The arrays and floats are appended to `leaves`."""
 
@@ -92,7 +121,7 @@ def take_apart(value: Any, leaves: list[Any]) -> Any:
     if isinstance(value, dist.Distribution) and not _is_numpyro_s(value):
         value = Recorded(value)
     if isinstance(value, OBJECTS) and id(value) not in SHARED:
-        attributes = {k: v for k, v in vars(value).items() if _is_state(k, v)}
+        attributes = _attributes(value)
         return "object", type(value), tuple(attributes), parts(attributes.values())
     if isinstance(value, dict):
         return "dict", tuple(value), parts(value.values())
