@@ -18,6 +18,7 @@ from jaxmc.analysis.loo import leave_one_out
 from jaxmc.analysis.reweighting import reweight
 from jaxmc.analysis.scores import compare
 from jaxmc.analysis.validation import CrossValidation, cross_validate
+from jaxmc.automatic.many import sample_many
 from jaxmc.automatic.sample import sample
 from jaxmc.diagnostics.estimates import Estimate
 from jaxmc.diagnostics.verdicts import Diagnostics
@@ -32,6 +33,7 @@ from jaxmc.model.building import from_log_density, from_numpyro
 from jaxmc.model.target import Target
 from jaxmc.numpyro_kernel.kernels import HMC, RandomWalkMetropolis
 from jaxmc.results.draws import Draws
+from jaxmc.results.fits import Fits
 from jaxmc.results.restoring import from_arviz
 from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime.errors import ReliabilityWarning, SamplingError
@@ -50,6 +52,7 @@ __all__ = [
     "Diagnostics",
     "Draws",
     "Estimate",
+    "Fits",
     "LeaveOneOut",
     "RandomWalkMetropolis",
     "ReliabilityWarning",
@@ -82,6 +85,7 @@ __all__ = [
     "rejection",
     "reweight",
     "sample",
+    "sample_many",
     "sir",
     "smc",
     "truncated",

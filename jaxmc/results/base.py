@@ -15,7 +15,7 @@ from jaxmc.model import requests
 from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.stored import StoredProgram
 from jaxmc.model.target import Target
-from jaxmc.results import export, pickling, printing, tables
+from jaxmc.results import export, members, pickling, printing, tables
 from jaxmc.results.integrands import Integrand, apply
 from jaxmc.results.naming import Namer
 from jaxmc.results.prediction.predictive import Choices, predict
@@ -86,6 +86,20 @@ class Result(Record, kw_only=True):
     @in_own_precision
     def _repr_html_(self) -> str:
         return printing.as_html(self)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        """The number of members in a batch."""
+        if not self._verdict.batch_shape:
+            raise TypeError("Only a batch of results has members. This one's draws are by site.")
+        return self._verdict.batch_shape[0]
+
+    def __getitem__(self, index: Any) -> Self:
+        """One member of a batch, or some of them."""
+        count = len(self)
+        return take(self, index if is_traced(index) else np.arange(count)[index])
 
     if not TYPE_CHECKING:
 
@@ -162,9 +176,16 @@ class Result(Record, kw_only=True):
         if is_traced(self) or self._verdict.batch_shape:
             raise ValueError(
                 f"{action} needs one finished result, not a traced one or a batch. Take a member "
-                "of a batch with jax.tree.map(lambda leaf: leaf[i], results)."
+                "of a batch with results[i]."
             )
         return self
+
+    def _members(self) -> list[Self] | None:
+        """Those of a finished batch with one axis."""
+        if is_traced(self) or len(self._verdict.batch_shape) != 1:
+            return None
+        host = jax.device_get(self)
+        return [host[n] for n in range(len(self))]
 
     def _unbatched(self, action: str) -> Self:
         if self._verdict.batch_shape:
@@ -205,7 +226,7 @@ class Result(Record, kw_only=True):
     def _delivered(self, estimator: Callable[[Self], tuple[Estimate, Verdict]]) -> Estimate:
         estimate, verdict = self._each(estimator)
         if not is_traced(verdict) and verdict.problems:
-            warn(" ".join(verdicts.MESSAGES[problem] for problem in verdict.problems))
+            warn(" ".join(verdicts.message(problem) for problem in verdict.problems))
         return estimate
 
     def _mean(self, values: Any) -> tuple[Estimate, Verdict]:
@@ -313,7 +334,8 @@ class Result(Record, kw_only=True):
 
         Its columns are `mean`, `sd`, the quantiles, `mcse`, `ess` and `r_hat`. For chains, the last
         two are ArviZ's bulk ESS and rank R-hat. Other draws have the ESS of their mean, and NaN for
-        R-hat, which would be near 1 whatever they had missed.
+        R-hat, which would be near 1 whatever they had missed. A batch has its members as the outer
+        index, and a column `reliable`.
 
         Args:
             sites: Latent or deterministic sites. By default, all.
@@ -322,13 +344,16 @@ class Result(Record, kw_only=True):
             probabilities: For the quantiles.
 
         Raises:
-            ValueError: For a site that the result does not have, or a batch of results.
+            ValueError: For a site that the result does not have.
 
         Examples:
             >>> table = jaxmc.sample(key, target).summary()
             >>> round(float(table.loc["mu", "mean"]), 1), bool(table.loc["mu", "ess"] > 2_000)
             (1.0, True)
         """
+        if batch := self._members():
+            options = {"coords": coords, "dims": dims, "probabilities": probabilities}
+            return members.summary(batch, sites, **options)
         result = self._single("summary")._for_whole_target()
         chances = np.ravel(checked_probabilities("probabilities", probabilities))
         return tables.frame(result, sites, Namer(self.target, coords, dims), chances)
@@ -441,7 +466,8 @@ class Result(Record, kw_only=True):
     ) -> Any:
         """An `InferenceData` with ArviZ 0.x, or a `DataTree` with ArviZ 1.x.
 
-        An unreliable result warns again, since ArviZ's own checks may find nothing.
+        An unreliable result warns again, since ArviZ's own checks may find nothing. A batch gets
+        a dimension `member`, and its verdicts in the group `member_stats`.
 
         Args:
             coords: Labels for each dimension.
@@ -458,13 +484,15 @@ class Result(Record, kw_only=True):
             predictions: What this result's `predict` returned, for the `predictions` group.
 
         Raises:
-            ValueError: For a batch of results, or a group that the model cannot give.
+            ValueError: For a group that the model cannot give.
 
         Examples:
             >>> jaxmc.sample(key, target).to_arviz(log_likelihood=True).log_likelihood["y"].shape
             (4, 1000, 3)
         """
         wanted = export.Groups(log_likelihood, log_prior, prior, posterior_predictive, predictions)
+        if (batch := self._members()) and predictions is None:
+            return members.to_arviz(batch, coords=coords, dims=dims, key=key, **wanted._asdict())
         result = self._single("to_arviz")._for_whole_target()
         stream = streams.fixed() if key is None else streams.from_key(key)
         # Predictions belong to the draws that `predict` resampled.

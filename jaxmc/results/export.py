@@ -204,11 +204,7 @@ def to_arviz(stream: Stream, target: Target, draws: Contents, namer: Namer, want
     if draws.particles is not None and draws.weights is not None:
         groups["weighted_draws"] = namer.dataset(draws.particles, ("particle",))
         groups["weighted_stats"] = namer.dataset(draws.weights, ("particle",))
-    library = {
-        "inference_library": "jaxmc",
-        "inference_library_version": importlib.metadata.version("jaxmc"),
-    }
-    attrs = library | draws.attributes | {"jaxmc_format": FORMAT_VERSION}
+    attrs = library() | draws.attributes | {"jaxmc_format": FORMAT_VERSION}
     if draws.weighting.lineage is not None:
         attrs["note"] = RESAMPLED_NOTE
     order = chain_order(size, draws.weighting)
@@ -268,10 +264,22 @@ def to_arviz(stream: Stream, target: Target, draws: Contents, namer: Namer, want
         chained = jax.tree.map(lambda leaf: np.asarray(leaf)[order], wanted.predictions)
         groups["predictions"] = namer.unlabelled().dataset(chained, SAMPLE_DIMS, partial=True)
     namer.warn_of_unused_coords()
-    return _container(groups, attrs)
+    return container(groups, attrs)
 
 
-def _container(groups: dict[str, Any], attrs: dict[str, Any]) -> Any:
+def library() -> dict[str, str]:
+    version = importlib.metadata.version("jaxmc")
+    return {"inference_library": "jaxmc", "inference_library_version": version}
+
+
+def groups_of(data: Any) -> dict[str, Any]:
+    """The inverse of `container`."""
+    if callable(data.groups):
+        return {name: data[name] for name in data.groups()}
+    return {name: node.to_dataset() for name, node in data.children.items()}
+
+
+def container(groups: dict[str, Any], attrs: dict[str, Any]) -> Any:
     if importlib.metadata.version("arviz").startswith("0."):
         import arviz
 

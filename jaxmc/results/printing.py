@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc.diagnostics.verdicts import reported
-from jaxmc.results import tables
+from jaxmc.results import members, tables
 from jaxmc.runtime.pytrees import is_traced, on_host
 
 MOST_ELEMENTS = 10  # of a site that is shown whole
@@ -91,10 +91,8 @@ def _parts(result: Any) -> list[Any]:
     if is_traced(result) or not isinstance(passed, np.ndarray | jax.Array):
         return [f"{kind} (traced)"]
     if result._verdict.batch_shape:
-        count = int(np.sum(result.reliable))
-        return [
-            f"{kind}: a batch of shape {result._verdict.batch_shape}, of which {count} are reliable"
-        ]
+        heading = f"{kind}: a batch of shape {result._verdict.batch_shape}"
+        return [heading, *members.table(result.reliable, result.ess, on_host(result.log_evidence))]
     figures = {
         name: np.asarray(value).item() for name, value in reported(result.diagnostics).items()
     }
