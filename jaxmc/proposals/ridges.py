@@ -64,12 +64,12 @@ class Walkers(NamedTuple):
 
     @property
     def log_unread(self) -> Array:
-        """The share beyond the last station that it could read, if the last decline went on."""
+        """The share at the stations that it could not read, if the last decline went on."""
         xp = namespace(self)
         earlier, last = self.log_shares.T
         decline = xp.fmin(last - earlier, -0.1)
         # A station's own mass is that of about e strides.
-        beyond = last - 1 + decline / 2 - xp.log1p(-xp.exp(decline))
+        beyond = last - 1 + decline - xp.log1p(-xp.exp(decline))
         return xp.where(self.is_blind | ~self.done, beyond, -np.inf)
 
 

@@ -25,7 +25,7 @@ from jaxmc.runtime.pytrees import Array, Integer, on_host, select, take, unfinis
 MOST_ROUNDS = 4  # each but the first climbs from beyond the valleys around the heaviest mode
 BUDGET = 4e6  # sparse updates in one turn of the search, or some tens of milliseconds
 SCALE_RANGE = 12.0  # to either side of a scale's logarithm, however narrow its prior is
-MOST_UNREAD = 0.005  # of the mass
+MOST_UNREAD = 0.008  # of the mass; the weights still find some of it
 TABLED_DF = 32  # light tails, since each draw beyond the table needs a Hessian
 NUM_PROBED = 8  # of the last pivots, which are those that cancellation eats
 MOST_MISFIT = 0.1  # nats, as from a pivot that is a quarter too large
