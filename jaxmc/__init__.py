@@ -31,6 +31,7 @@ from jaxmc.mcmc.metropolis import metropolis
 from jaxmc.mcmc.step import hmc_init, hmc_step, hmc_warm_up, metropolis_init, metropolis_step
 from jaxmc.model.building import from_log_density, from_numpyro
 from jaxmc.model.target import Target
+from jaxmc.numpyro_kernel.auto import Auto
 from jaxmc.numpyro_kernel.kernels import HMC, RandomWalkMetropolis
 from jaxmc.results.draws import Draws
 from jaxmc.results.fits import Fits
@@ -48,6 +49,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "HMC",
+    "Auto",
     "CrossValidation",
     "Diagnostics",
     "Draws",

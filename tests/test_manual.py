@@ -56,6 +56,7 @@ def public(module=jaxmc, prefix="jaxmc"):
 
 
 PUBLIC = dict(public())
+KERNELS = jaxmc.Auto, jaxmc.HMC, jaxmc.RandomWalkMetropolis
 
 
 def call_shape(function):
@@ -71,7 +72,9 @@ def interface():
         if not inspect.isclass(value):
             yield name + call_shape(value)
             continue
-        yield name + (call_shape(value) if value in (jaxmc.HMC, jaxmc.RandomWalkMetropolis) else "")
+        yield name + (call_shape(value) if value in KERNELS else "")
+        if value is jaxmc.Fits:
+            yield from (f"{name}.{member}" for member in vars(value) if member[0] != "_")
         if dataclasses.is_dataclass(value) and value is not jaxmc.Target:
             yield from (
                 f"{name}.{field.name}"

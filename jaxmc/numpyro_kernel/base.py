@@ -1,4 +1,4 @@
-"""What both kernels do for `MCMC` and `Gibbs`."""
+"""What all kernels do for `MCMC` and `Gibbs`."""
 
 import copy
 import functools
@@ -89,6 +89,16 @@ class PlugIn(MCMCKernel):
             )
         return found.points[0]
 
+    def _first(self, keys: jax.Array, target: Target, given: Array | None, num_warmup: int) -> Any:
+        """The state of a chain for each key."""
+        stream = streams.from_key(keys[0])
+        kernel, chains = self._warmed_up(stream, target, given, len(keys), num_warmup)
+        if not (self._in_gibbs or is_traced(chains) or np.isfinite(chains.log_density).any()):
+            raise SamplingError(target.why_no_density())
+        # Chains that run one after another should tend to begin in separate modes.
+        offset = (streams.fork(stream, "choice")[0] >> 8).astype(int) if given is None else 0
+        return states.first(keys, target, kernel, chains, offset, num_warmup, self._form)
+
     def init(
         self,
         rng_key: jax.Array,
@@ -110,12 +120,7 @@ class PlugIn(MCMCKernel):
             given = jnp.stack(
                 [self._given_start(own[n], target, each) for n, each in enumerate(params)]
             )
-        kernel, chains = self._warmed_up(stream, target, given, len(keys), num_warmup)
-        if not (self._in_gibbs or is_traced(chains) or np.isfinite(chains.log_density).any()):
-            raise SamplingError(target.why_no_density())
-        # Chains that run one after another should tend to begin in separate modes.
-        offset = (streams.fork(stream, "choice")[0] >> 8).astype(int) if given is None else 0
-        first = states.first(keys, target, kernel, chains, offset, num_warmup, self._form)
+        first = self._first(keys, target, given, num_warmup)
         if given is not None:  # the warm-up counts as part of the first step
             first = first._replace(z=jax.vmap(lambda x: states.z_at(target, x, self._form))(given))
         private.mark_initialised(self, True)

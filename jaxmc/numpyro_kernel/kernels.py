@@ -1,4 +1,4 @@
-"""The two kernels for `numpyro.infer.MCMC`."""
+"""The kernels of `hmc` and `metropolis` for `numpyro.infer.MCMC`."""
 
 import math
 from collections.abc import Callable
@@ -106,9 +106,9 @@ class HMC(PlugIn):
         }
         if unused := [name for name, is_given in given.items() if is_given]:
             warn(
-                f"jaxmc.HMC does not need {', '.join(unused)}, and goes on without. It learns its "
-                "mass matrix and trajectories in coordinates of its own, and takes random-walk "
-                "steps if the model has no reverse-mode gradient.",
+                f"jaxmc.{type(self).__name__} does not need {', '.join(unused)}, and goes on "
+                "without. It learns its mass matrix and trajectories in coordinates of its own, "
+                "and takes random-walk steps if the model has no reverse-mode gradient.",
                 UserWarning,
             )
 

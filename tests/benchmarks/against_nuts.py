@@ -98,6 +98,41 @@ def batch():
     )
 
 
+def clinics(y=None):
+    """Binomial outcomes in 16 clinics, before and after a treatment."""
+    base, effect = (numpyro.sample(name, dist.Normal(0, 0.5)) for name in ("base", "effect"))
+    spread = numpyro.sample("spread", dist.HalfNormal(1))
+    offset = numpyro.sample("offset", dist.Normal().expand([16]))
+    clinic, period = np.divmod(np.arange(64), 4)
+    logits = base + effect * (period > 1) + spread * offset[clinic]
+    numpyro.sample("y", dist.Binomial(15, logits=logits), obs=y)
+
+
+def many():
+    """The data come from the prior, so 90% intervals should hold the truth as often."""
+    import jaxmc
+
+    truth = numpyro.infer.Predictive(clinics, num_samples=sized(2_000, 2))(jax.random.key(1))
+    key, y = jax.random.key(0), truth["y"]
+    ours, fits = shared.clocked(lambda: jaxmc.sample_many(key, clinics, y, num_samples=1_000))
+    peak = shared.peak_gb()
+    covered = {}
+    for name in ("effect", "spread"):
+        low, high = np.quantile(fits.samples[name], [0.05, 0.95], axis=1)
+        covered[f"Covers {name}"] = f"{np.mean((low < truth[name]) & (truth[name] < high)):.1%}"
+    part = y[:200]
+    nuts = jax.jit(jax.vmap(nuts_chain(clinics, 1_000, dense=False)))
+    keys = jax.random.split(key, len(part))
+    compiling, nuts = shared.clocked(lambda: nuts.lower(keys, part).compile())
+    running, draws = shared.clocked(nuts, keys, part)
+    their_ess = np.median([min(shared.least_ess(each[None]), 1_000) for each in np.asarray(draws)])
+    theirs = compiling + running * len(y) / len(part)
+    ratio = theirs / their_ess / (ours / np.median(fits.ess))
+    counts = {"Data sets": len(y), "Reliable": int(fits.reliable.sum())}
+    times = {"Seconds": ours, "NUTS's seconds": theirs, "Ratio for each effective draw": ratio}
+    shared.row(counts | times | {"Peak, GB": peak} | covered)
+
+
 def script(model, data, method):
     """What a user's script does: one fit of 4,000 draws, and its conversion for ArviZ."""
     if method == "NUTS":

@@ -13,7 +13,7 @@ PAGE = HERE.parents[1] / "docs" / "performance.md"
 MODULES = {
     "known_answers": "accuracy studies",
     "real_data": "posteriors reference_draws",
-    "against_nuts": "warm cold batch dimension long_models",
+    "against_nuts": "warm cold batch many dimension long_models",
     "hierarchical": "hierarchies awkward",
     "nested": "fields field_scaling",
     "discrete": "discrete sweeps",

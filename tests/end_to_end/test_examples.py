@@ -295,3 +295,12 @@ def test_workflow(example):
         after[-1] * before @ after / precision, (1 + after[-1] ** 2 / precision) ** 0.5
     )
     assert_moments(example.forecast[:, 0], known, example.series.check().ess)
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_power(example, scratch):
+    """With no effect, a one-sided interval misses about as often as it says."""
+    assert example.fits.reliable.all() and example.power[-1] > 0.9
+    assert abs(example.power[0] - 0.025) < 4.5 * np.sqrt(0.025 * 0.975 / example.TRIALS)
+    assert (scratch / "power.png").stat().st_size > 5_000

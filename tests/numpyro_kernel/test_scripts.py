@@ -17,7 +17,6 @@ from scipy import stats
 from support import N, Y, assert_mean, assert_moments, chain_ess, key
 
 import jaxmc
-from jaxmc import HMC as NUTS
 
 pytestmark = pytest.mark.slow
 POSTERIOR = stats.gamma(6, scale=1 / 4)
@@ -38,17 +37,25 @@ def assert_right(draws, known=POSTERIOR):
     assert_moments(draws, known, min(chain_ess(draws), chain_ess((draws - known.mean()) ** 2)))
 
 
+@pytest.fixture(scope="module", params=[jaxmc.HMC, jaxmc.Auto])
+def NUTS(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def mcmc():
+def mcmc(NUTS):
     mcmc = runner(NUTS(counts, target_accept_prob=0.97, max_tree_depth=2, dense_mass=True))
     mcmc.run(key(), y=Y, extra_fields=("z.rate", "num_steps", "accept_prob", "diverging"))
     return mcmc
 
 
-def test_a_fit_with_the_usual_options(mcmc, capsys):
+def test_a_fit_with_the_usual_options(NUTS, mcmc, capsys):
     assert_right(mcmc.get_samples()["rate"])
     extra = mcmc.get_extra_fields()
-    assert extra["num_steps"].max() == 3 and extra["accept_prob"].mean() > 0.94
+    if NUTS is jaxmc.HMC:
+        assert extra["num_steps"].max() == 3 and extra["accept_prob"].mean() > 0.94
+    else:  # an independence move
+        assert extra["num_steps"].max() == 1 and not extra["diverging"].any()
     mcmc.print_summary(exclude_deterministic=False)
     assert "wait" in capsys.readouterr().out
 
@@ -81,14 +88,14 @@ def test_arviz_and_the_evidence(mcmc):
     assert abs(value - np.log(60 / 4**6)) < 4.5 * error
 
 
-def test_initialize_model_and_a_potential():
+def test_initialize_model_and_a_potential(NUTS):
     start, potential, constrain, _ = initialize_model(key(), counts, model_args=(Y,))
     mcmc = runner(NUTS(potential_fn=potential), postprocess_fn=constrain)
     mcmc.run(key(), init_params=start)
     assert_right(mcmc.get_samples()["rate"])
 
 
-def test_a_postprocess_fn_where_numpyro_declares_too_wide_a_support():
+def test_a_postprocess_fn_where_numpyro_declares_too_wide_a_support(NUTS):
     def shifted():
         moved = dist.transforms.AffineTransform(-1, 2)
         numpyro.sample("x", dist.TransformedDistribution(dist.Beta(2, 3), moved))
@@ -101,7 +108,7 @@ def test_a_postprocess_fn_where_numpyro_declares_too_wide_a_support():
     assert_right(mcmc.get_samples()["share"][:, 2], stats.beta(3, 3))
 
 
-def test_a_loop_of_one_s_own():
+def test_a_loop_of_one_s_own(NUTS):
     kernel = NUTS(counts, init_strategy=init_to_median)
     state = kernel.init(key(), 100, None, (Y,), {})
 
@@ -113,14 +120,15 @@ def test_a_loop_of_one_s_own():
     assert_right(jax.vmap(kernel.postprocess_fn((Y,), {}))(draws)["rate"][100:])
 
 
-def test_a_fixed_step_size():
+def test_a_fixed_step_size(NUTS):
     mcmc = runner(NUTS(counts, step_size=0.3, adapt_step_size=False))
     mcmc.run(key(), Y, extra_fields=("adapt_state.step_size",))
     assert_right(mcmc.get_samples()["rate"])
-    np.testing.assert_allclose(mcmc.get_extra_fields()["adapt_state.step_size"], 0.3, 1e-6)
+    expected = 0.3 if NUTS is jaxmc.HMC else np.nan
+    np.testing.assert_allclose(mcmc.get_extra_fields()["adapt_state.step_size"], expected, 1e-6)
 
 
-def test_a_reparameterised_funnel():
+def test_a_reparameterised_funnel(NUTS):
     def funnel():
         scale = jnp.exp(numpyro.sample("y", dist.Normal(0, 3)) / 2)
         numpyro.sample("x", dist.Normal(jnp.zeros(9), scale))
@@ -131,7 +139,7 @@ def test_a_reparameterised_funnel():
     assert_right(mcmc.get_samples()["y"], stats.norm(0, 3))
 
 
-def test_the_line_that_replaces_hmcgibbs():
+def test_the_line_that_replaces_hmcgibbs(NUTS):
     def pair():
         x, y = (numpyro.sample(name, dist.Normal(0, 2)) for name in "xy")
         numpyro.sample("total", dist.Normal(x + y), obs=1.0)
@@ -144,7 +152,7 @@ def test_the_line_that_replaces_hmcgibbs():
     assert_right(mcmc.get_samples()["y"], stats.norm(4 / 9, np.sqrt(20 / 9)))
 
 
-def test_every_argument_of_nuts_is_taken():
+def test_every_argument_of_nuts_is_taken(NUTS):
     defaults = inspect.signature(numpyro.infer.NUTS).parameters
     with warnings.catch_warnings(action="error"):
         NUTS(counts, **{name: each.default for name, each in list(defaults.items())[1:]})
