@@ -29,4 +29,5 @@ nav:
   - performance.md
   - architecture.md
   - api.md
+  - reference.md
   - changelog.md

@@ -27,6 +27,11 @@ print("The log evidence by quadrature is -31.311.")
 
 idata = result.to_arviz(coords={"school": list("ABCDEFGH")})
 idata.to_netcdf("quickstart.nc")
-az.plot_forest(idata, var_names=["mu", "theta"], combined=True)
+print(az.summary(idata, var_names=["mu", "tau"]))
+
+table = result.summary("theta", coords={"school": list("ABCDEFGH")})[::-1]
+plt.hlines(table.index, table["2.5%"], table["97.5%"])
+plt.plot(table["mean"], table.index, "o")
+plt.xlabel("Effect of coaching: mean and 95% interval")
 plt.savefig("quickstart.png", bbox_inches="tight")
 print("Saved quickstart.nc and quickstart.png.")

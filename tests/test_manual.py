@@ -158,6 +158,11 @@ def test_the_code_and_links_of_each_page(page, scratch):
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
 
 
+def test_each_public_name_is_listed_by_its_task():
+    listed = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
+    assert {name.rpartition(".")[2] for name in PUBLIC} <= listed
+
+
 def test_imports_point_down():
     for path in (ROOT / "jaxmc").rglob("*.py"):
         own = LAYERS.index(path.relative_to(ROOT / "jaxmc").parts[0].removesuffix(".py"))

@@ -14,6 +14,7 @@ from jaxmc.model.target import Target
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import CHUNK, map_rows, on_cpu
+from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Array, PyTree, Record, is_traced, on_host, static, take
 from jaxmc.runtime.streams import Stream
 
@@ -42,8 +43,7 @@ class Proposal(Record):
     def log_density(self, target: Target, position: PyTree) -> Array:
         """The proposal's log density at one position, on the model's own scale."""
         point = target.point_of(target.latents(position))
-        density = self._bind(target)._log_prob(point) - target.at(point).log_jacobian
-        return jnp.where(jnp.all(jnp.isfinite(point)), density, -jnp.inf)
+        return _log_density(self._bind(target), target, point)
 
     @property
     def _draws_in_blocks(self) -> bool:
@@ -70,6 +70,12 @@ class Proposal(Record):
 
     def _log_prob(self, point: Array) -> Array:
         raise NotImplementedError
+
+
+@stage()
+def _log_density(proposal: Proposal, target: Target, point: Array) -> Array:
+    density = proposal._log_prob(point) - target.at(point).log_jacobian
+    return jnp.where(jnp.all(jnp.isfinite(point)), density, -jnp.inf)
 
 
 PIECE = 4  # chunks in one call from Python

@@ -58,7 +58,8 @@ class Plan:
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    chosen = jax.config.jax_default_device or jax.default_backend()  # a device, or a platform
+    return getattr(chosen, "platform", chosen) == "cpu"
 
 
 def default_plan(footprint: int, matrix: int, calls_python: bool, has_open_loop: bool) -> Plan:

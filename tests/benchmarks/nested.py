@@ -120,7 +120,7 @@ def fields():
                 "nutpie": at_equal_ess(nutpie(twin, data)) / ours if with_nutpie else "",
                 "glmmTMB": glmmtmb(data) / ours if with_r and has_groups else "",
             }
-            row(cells | {"Seconds": ours} | peers)
+            row(cells | {"Seconds": ours} | {f"Ratio to {k}": ratio for k, ratio in peers.items()})
 
 
 def first_fit(kind, size):

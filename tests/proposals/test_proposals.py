@@ -240,3 +240,11 @@ def test_an_integrand_with_a_heavy_tail_is_flagged():
     with quietly():
         estimate = result.expectation(lambda x: jnp.exp(3 * (x - 1) ** 2))  # its mean is infinite
     assert result.reliable and not estimate.reliable and estimate.pareto_k > 0.7
+
+
+def test_the_density_of_a_closed_over_proposal_under_jit():
+    target = conjugate()
+    proposal = jaxmc.proposals.fit(key(), target)
+    grid, step = np.linspace(-40, 40, 4_001, retstep=True)
+    densities = jax.jit(jax.vmap(lambda mu: proposal.log_density(target, {"mu": mu})))(grid)
+    assert np.exp(densities).sum() * step == pytest.approx(1, 1e-4)
