@@ -14,7 +14,7 @@ from jaxmc.marginal.field import Field
 from jaxmc.model.graph.keys import digest
 from jaxmc.model.target import Target
 from jaxmc.numpyro_kernel import independence
-from jaxmc.numpyro_kernel.independence import AdaptState
+from jaxmc.numpyro_kernel.independence import AdaptState, Proposed
 from jaxmc.numpyro_kernel.kernels import HMC
 from jaxmc.proposals.nested.proposal import NestedState
 from jaxmc.results.draws import Draws
@@ -26,7 +26,7 @@ from jaxmc.runtime.streams import Stream
 
 NUM_JUDGED = 4_000  # weighted draws, as in `sample`
 NUM_STARTS = 64
-LEAST_EFFICIENCY = 0.25  # of the weights; the chain's ESS for each step is about half of that
+LEAST_EFFICIENCY = 0.25  # of the weights; the chain's ESS for each move is about half of that
 
 
 class _Route(NamedTuple):
@@ -34,7 +34,7 @@ class _Route(NamedTuple):
 
     digest: Hashable
     target: Target
-    weights: tuple[AdaptState, Array] | None  # and some draws, unless chains serve better
+    weights: tuple[AdaptState, Proposed] | None  # and some draws, unless chains serve better
 
 
 def _by_weights(stream: Stream, target: Target, known: Array | None) -> Draws | None:
@@ -60,7 +60,7 @@ def _say_unless(serve: Array) -> None:
         )
 
 
-def _kept(result: Draws, fitted_to: Hashable) -> tuple[AdaptState, Array]:
+def _kept(result: Draws, fitted_to: Hashable) -> tuple[AdaptState, Proposed]:
     proposal = result._continuation.proposal
     if isinstance(proposal, NestedState):
         field = Field.of(result.target.program, proposal.names)
@@ -68,14 +68,15 @@ def _kept(result: Draws, fitted_to: Hashable) -> tuple[AdaptState, Array]:
     else:
         follows_data = False
     points = result.target.map(Target.point_of, take(result._latents, slice(NUM_STARTS)))
-    return AdaptState(filled((), np.nan), proposal, fitted_to if follows_data else None), points
+    adapt_state = AdaptState(filled((), np.nan), proposal, fitted_to if follows_data else None)
+    return adapt_state, Proposed(points, result.target.densities(points))
 
 
 class Auto(HMC):
     """The route of `jaxmc.sample`, to put in the place of `NUTS(model)`.
 
     When a run begins, the proposal of `sample` is fitted and its weights are checked. If they
-    serve, each step is an independence Metropolis–Hastings move from it, which needs no warm-up and
+    serve, a step is up to four independence Metropolis–Hastings moves, which need no warm-up and
     no gradient. Otherwise, and as a block of `Gibbs`, this is `HMC`. It warns of rounding or an
     improper posterior that the weights show. With traced data the first choice stands, and it warns
     if that fails.
@@ -118,8 +119,8 @@ class Auto(HMC):
         stream = streams.from_key(keys[0])
         if self._in_gibbs or (weights := self._weights(stream, target, given)) is None:
             return super()._first(keys, target, given, num_warmup)
-        adapt_state, points = weights
-        return independence.first(keys, target, adapt_state, points, num_warmup, self._form)
+        adapt_state, starts = weights
+        return independence.first(keys, target, adapt_state, starts, num_warmup, self._form)
 
     def sample(
         self, state: Any, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None

@@ -4,6 +4,7 @@ A proposal that is annealed has a weight but no density. The chain keeps what st
 density, which makes it pseudo-marginal (Andrieu and Roberts, 2009), and so still exact.
 """
 
+import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -20,8 +21,12 @@ from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Array, Integer, Record, static, take
 from jaxmc.weights.arithmetic import drop_nan
 
-MOST_BLOCK = 128  # proposals for each chain
-BLOCK_NUMBERS = 2**16
+MOST_BLOCK = 64  # steps
+BLOCK_NUMBERS = 2**18
+# In one step, after which a chain has hardly ever stayed. For a large model, whose time goes on the
+# proposals themselves, they would be mere thinning.
+NUM_MOVES = 4
+LARGE_MODEL = 10_000  # numbers in an array
 
 
 class Proposed(NamedTuple):
@@ -57,27 +62,32 @@ def first(
     keys: jax.Array,
     target: Target,
     adapt_state: AdaptState,
-    points: Array,
+    starts: Proposed,
     num_warmup: Integer,
     form: Form,
 ) -> State:
-    """At one of the `points` for each key. They have no weight, so the first move is accepted."""
+    """At one of the `starts` for each key, which come with the target's own log densities.
+
+    They have no weight, so the first move is accepted.
+    """
     count, size = len(keys), target.layout.size
-    chosen = jax.vmap(lambda key: streams.word(streams.from_key(key)) % len(points))(keys)
+    words = jax.vmap(lambda key: streams.word(streams.from_key(key)))(keys)
+    points, density = take(starts, words % len(starts.points))
     zeros, whole = jnp.zeros(count, points.dtype), jnp.zeros(count, jnp.int32)
-    block = jnp.zeros((count, np.clip(BLOCK_NUMBERS // size, 8, MOST_BLOCK), size), points.dtype)
-    potential = -target.log_densities(points[chosen].T)
+    moves = NUM_MOVES if target.program.footprint < LARGE_MODEL else 1
+    length = np.clip(BLOCK_NUMBERS // size // moves, 8, MOST_BLOCK)
+    block = jnp.zeros((count, length, moves, size), points.dtype)
     return State(
         i=whole,
-        z=jax.vmap(lambda point: z_at(target, point, form))(points[chosen]),
-        potential_energy=potential,
-        energy=potential,
+        z=jax.vmap(lambda point: z_at(target, point, form))(points),
+        potential_energy=-density,
+        energy=-density,
         num_steps=whole + 1,
         accept_prob=zeros,
         mean_accept_prob=zeros,
         diverging=whole > 0,
         num_warmup=whole + num_warmup,
-        current=Proposed(points[chosen], zeros + np.inf),
+        current=Proposed(points, zeros + np.inf),
         block=Proposed(block, block[..., 0]),
         adapt_state=jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), adapt_state),
         rng_key=keys,
@@ -86,37 +96,40 @@ def first(
 
 def stepped(state: State, target: Target, bound_to: Target, form: Form) -> State:
     """The proposal takes its structure from `bound_to`, and the weights are those of `target`."""
-    count, length, size = state.block.points.shape
+    shape = count, length, moves, size = state.block.points.shape
     stream = streams.fork(streams.from_key(state.rng_key[0]), state.i[0])
 
     def new_block() -> Proposed:
         proposal = take(state.adapt_state.proposal, 0)._bind(bound_to)._for_weights()
-        points, log_densities = proposal._draw(streams.fork(stream, "block"), count * length)
-        return Proposed(points.reshape(count, length, size), log_densities.reshape(count, length))
+        points, log_densities = proposal._draw(streams.fork(stream, "block"), math.prod(shape[:-1]))
+        return Proposed(points.reshape(shape), log_densities.reshape(shape[:-1]))
 
     # A block begins with the draws, so that runs from one warm-up share no proposals.
     place = (state.i[0] - state.num_warmup[0]) % length
     block = jax.lax.cond((place == 0) | (state.i[0] == 0), new_block, lambda: state.block)
-    new, old = take(block, (slice(None), place)), state.current
     # The current point is evaluated too, since `MCMC` may go on with other data.
-    densities = target.log_densities(jnp.concatenate([new.points, old.points]).T).reshape(2, -1)
-    weights = drop_nan(log_ratio(densities, jnp.stack([new.log_densities, old.log_densities])))
-    log_uniform = jnp.log(streams.uniform(streams.fork(stream, "decision"), (count,)))
-    pairs = (
-        (each.points.T, each.log_densities, d)
-        for each, d in zip((new, old), densities, strict=True)
+    new = (part[:, place].swapaxes(0, 1) for part in block)
+    rows = Proposed(
+        *(jnp.concatenate([a[None], b]) for a, b in zip(state.current, new, strict=True))
     )
-    (points, log_proposal, density), _ = accept(weights[0] - weights[1], log_uniform, *pairs)
+    densities = target.log_densities(rows.points.reshape(-1, size).T).reshape(-1, count)
+    weights = drop_nan(log_ratio(densities, rows.log_densities))
+    log_uniforms = jnp.log(streams.uniform(streams.fork(stream, "decisions"), (moves, count)))
+    chosen, weight = jnp.zeros(count, int), weights[0]
+    for row, log_uniform in enumerate(log_uniforms, 1):
+        rate = chance(weights[row] - weight)
+        pairs = (row, weights[row]), (chosen, weight)
+        (chosen, weight), _ = accept(weights[row] - weight, log_uniform, *pairs)
 
-    rate = chance(weights[0] - weights[1])
+    current, density = take((rows, densities), (chosen, np.arange(count)))
     seen = jnp.where(state.i < state.num_warmup, state.i, state.i - state.num_warmup) + 1
     return state._replace(
         i=state.i + 1,
-        z=jax.vmap(lambda point: z_at(target, point, form))(points.T),
+        z=jax.vmap(lambda point: z_at(target, point, form))(current.points),
         potential_energy=-density,
         energy=-density,
         accept_prob=rate,
         mean_accept_prob=state.mean_accept_prob + (rate - state.mean_accept_prob) / seen,
-        current=Proposed(points.T, log_proposal),
+        current=current,
         block=block,
     )

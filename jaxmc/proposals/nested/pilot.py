@@ -99,10 +99,12 @@ class _Pilot(NamedTuple):
 
 
 def _skew(stream: Stream, proposal: NestedLaplace, pilot: _Pilot) -> Trend:
-    hyper = pilot.batch.points
+    # The few draws beyond a table are left out, which spares the compilation of exact gradients.
+    is_used = (proposal.distances(pilot.batch.points) < proposal.reach) | (proposal.reach == 0)
+    hyper = namespace(is_used).where(is_used[:, None], pilot.batch.points, proposal.frame.loc)
     noise = arrays.normal(stream, (PILOT, proposal.curvature.field.layout.size))
     scores = proposal.scores(hyper, noise)
-    return Trend.fit(proposal.frame.whiten(hyper), noise, scores, pilot.weights)
+    return Trend.fit(proposal.frame.whiten(hyper), noise, scores, pilot.weights * is_used)
 
 
 class _Refinement(NamedTuple):
