@@ -1,7 +1,7 @@
 """Independence Metropolis–Hastings as a state that `MCMC` carries, with the chains first.
 
 A proposal that is annealed has a weight but no density. The chain keeps what stood for that
-density, which makes it pseudo-marginal (Andrieu and Roberts, 2009), and so still exact.
+density, which makes it pseudo-marginal, and so still exact.
 """
 
 import math
@@ -118,7 +118,7 @@ def stepped(state: State, target: Target, bound_to: Target, form: Form) -> State
     chosen, weight = jnp.zeros(count, int), weights[0]
     for row, log_uniform in enumerate(log_uniforms, 1):
         rate = chance(weights[row] - weight)
-        pairs = (row, weights[row]), (chosen, weight)
+        pairs = (jnp.asarray(row), weights[row]), (chosen, weight)
         (chosen, weight), _ = accept(weights[row] - weight, log_uniform, *pairs)
 
     current, density = take((rows, densities), (chosen, np.arange(count)))
