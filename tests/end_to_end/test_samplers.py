@@ -85,7 +85,7 @@ def test_under_jit_and_vmap_one_bad_member_fails_alone(sampler, precision):
     assert_close(results.expectation().value["mu"][:2], [1, 4], 0.5 / np.sqrt(results.ess[:2]))
     assert np.isnan(results.expectation().value["mu"][2])
     assert len(results.problems) == 1 and results.problems[0].startswith("Member [2]: No point")
-    assert "2 are reliable" in str(results)
+    assert "2 of 3 members are reliable" in str(results)
     direct = sampler(jax.random.split(key(), 3)[0], conjugate(), N)
     assert direct.method == results.method and 0.7 < direct.ess / results.ess[0] < 1 / 0.7
 

@@ -20,7 +20,7 @@ def test_no_other_module_uses_one():
         and isinstance(node.ctx, ast.Store)
         and ast.unparse(node.value) == "self"
     }
-    of_python = {"_fields", "_replace"}
+    of_python = {"_asdict", "_fields", "_replace"}
     assert {name for name in used - own if re.match("_[a-z]", name)} <= of_python
     for path in SOURCES:
         assert not re.search(
