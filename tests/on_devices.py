@@ -56,6 +56,8 @@ if jax.process_count() == 1:
         )
         < 1e-4
     )
+    fits = jaxmc.sample_many(key(), model, Y + np.arange(4)[:, None], mesh=mesh).check()
+    assert_moments(fits[3].samples["mu"], stats.norm(3.25, 0.5), fits.ess[3])
     rows, indices = np.arange(22).reshape(11, 2), np.array([10, 0, 3, 3, 7, 9, 4])
     taken = jax.jit(functools.partial(take_rows, mesh=flat_mesh(mesh)))(rows, indices)
     np.testing.assert_array_equal(taken, rows[indices])

@@ -34,8 +34,10 @@ def _in_blocks(
 ) -> Iterator[Draws | None]:
     """Each member's traced result, or None if the model needs the values of its data."""
     workers = num_cores() if on_cpu() and mesh is None else 1
-    usual = (CPU_MEMBERS if on_cpu() else GPU_MEMBERS) * (1 if mesh is None else mesh.size)
+    devices = 1 if mesh is None else mesh.size
+    usual = (CPU_MEMBERS if on_cpu() else GPU_MEMBERS) * devices
     size = min(size or usual, -(-data.size // workers))
+    size += -size % devices
 
     def inputs(start: int) -> Any:
         return take((keys, data.mapped), np.arange(start, start + size).clip(max=data.size - 1))
