@@ -1,4 +1,4 @@
-"""A power study: how large must an effect be for a trial of twelve clinics to show it?"""
+"""A power study: how large must an effect be for a trial of sixteen clinics to show it?"""
 
 import jax
 import matplotlib.pyplot as plt
@@ -9,7 +9,7 @@ from scipy import special
 
 import jaxmc
 
-CLINICS, PATIENTS, TRIALS = 12, 40, 100
+CLINICS, PATIENTS, TRIALS = 16, 30, 100
 clinic, treated = np.divmod(np.arange(2 * CLINICS), 2)
 
 
