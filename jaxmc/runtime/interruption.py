@@ -44,11 +44,22 @@ def converting(convert: Callable[[Any], Any]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def _unwrapped() -> Iterator[None]:
+    """JAX turns an interrupt into a `ValueError` if it comes while pytrees are being compared."""
+    try:
+        yield
+    except ValueError as error:
+        if isinstance(cause := error.__cause__ or error.__context__, KeyboardInterrupt):
+            raise cause from None
+        raise
+
+
+@contextlib.contextmanager
 def salvaged(convert: Callable[[Any], Any]) -> Iterator[None]:
     """A `KeyboardInterrupt` goes on its way with a `result`, which is None if nothing was drawn."""
     slot: Slot = []
     try:
-        with setting(_latest, slot):
+        with setting(_latest, slot), _unwrapped():
             yield
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["result"] = None
