@@ -84,8 +84,8 @@ def _resample_in_rounds(
     num_samples: int,
     round_size: int,
     max_rounds: int,
-    scheme: str,
-    adaptive: bool,
+    scheme: str = "systematic",
+    adaptive: bool = True,
 ) -> Draws:
     def resampled(index: Integer, old: Reservoir, parts: list[Batch]) -> Round:
         return Round(streams.fork(draws, "merging", index), target, old, parts, scheme)
@@ -142,13 +142,9 @@ def resample_in_rounds(
     proposal: Proposal,
     fitted: StudentMixture | None,
     given: Proposal | None,
-    num_samples: int,
-    round_size: int,
-    max_rounds: int,
-    scheme: str = "systematic",
-    adaptive: bool = True,
+    *options: Any,
 ) -> Draws:
-    options = num_samples, round_size, max_rounds, scheme, adaptive
+    """The `options` are the static arguments of `_resample_in_rounds`."""
 
     def run(*inputs: Any) -> Draws:
         return _resample_in_rounds(*inputs + options)

@@ -28,10 +28,7 @@ def _first(flags: Array) -> list[int]:
 
 
 def _density_graph(program: Program) -> Graph:
-    def density(point: Array, data: Data) -> Array:
-        return program.evaluate(point, data).log_density
-
-    return closures.trace(density, None, program.point_shape, program.shapes)[0]
+    return closures.trace(program._density_at, None, program.point_shape, program.shapes)[0]
 
 
 def _inputs(program: Program, data: Data) -> list[Array]:

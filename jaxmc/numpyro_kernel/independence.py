@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmc.mcmc.kernels.accept import accept, chance
 from jaxmc.model.target import Target
-from jaxmc.numpyro_kernel.state import Form, z_at
+from jaxmc.numpyro_kernel.state import Form, counted, z_at
 from jaxmc.proposals.base import Proposal, log_ratio
 from jaxmc.runtime import streams
 from jaxmc.runtime.control import stage
@@ -122,14 +122,10 @@ def stepped(state: State, target: Target, bound_to: Target, form: Form) -> State
         (chosen, weight), _ = accept(weights[row] - weight, log_uniform, *pairs)
 
     current, density = take((rows, densities), (chosen, np.arange(count)))
-    seen = jnp.where(state.i < state.num_warmup, state.i, state.i - state.num_warmup) + 1
-    return state._replace(
-        i=state.i + 1,
+    return counted(state, rate)._replace(
         z=jax.vmap(lambda point: z_at(target, point, form))(current.points),
         potential_energy=-density,
         energy=-density,
-        accept_prob=rate,
-        mean_accept_prob=state.mean_accept_prob + (rate - state.mean_accept_prob) / seen,
         current=current,
         block=block,
     )

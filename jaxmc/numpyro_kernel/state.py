@@ -130,6 +130,14 @@ def first(
     return _showing(state, target, kernel, chains, form)
 
 
+def counted(state: Any, rate: Array) -> Any:
+    """Any kernel's state, one step on, which had this chance of acceptance."""
+    # The mean begins afresh after warm-up.
+    count = jnp.where(state.i < state.num_warmup, state.i, state.i - state.num_warmup) + 1
+    mean = state.mean_accept_prob + (rate - state.mean_accept_prob) / count
+    return state._replace(i=state.i + 1, accept_prob=rate, mean_accept_prob=mean)
+
+
 @stage("form")
 def stepped(state: State, target: Target, untuned: Kernel, form: Form) -> State:
     kernel = _tuned(state, untuned)
@@ -142,14 +150,10 @@ def stepped(state: State, target: Target, untuned: Kernel, form: Form) -> State:
     if form.acceptance is not None:
         adaptation = Adaptation(gain, isinstance(kernel.move, Leapfrog), form.acceptance)
         chains = step_size.tuned(kernel, chains, statistics, rates, adaptation)
-    count = jnp.where(warming, state.i, state.i - state.num_warmup) + 1  # afresh after warm-up
-    chance = statistics.acceptance_rate
-    return _showing(state, target, kernel, chains, form)._replace(
-        i=state.i + 1,
+    moved = _showing(state, target, kernel, chains, form)
+    return counted(moved, statistics.acceptance_rate)._replace(
         energy=statistics.energy,
         num_steps=statistics.n_steps.astype(jnp.int32),
-        accept_prob=chance,
-        mean_accept_prob=state.mean_accept_prob + (chance - state.mean_accept_prob) / count,
         diverging=statistics.diverging > 0,
     )
 

@@ -39,6 +39,12 @@ def _through_wrappers(distribution: dist.Distribution, test: Any) -> Any:
     return flags
 
 
+def _parts(distribution: dist.Distribution) -> list[dist.Distribution]:
+    """The distributions that it is made of."""
+    leaves = jax.tree.leaves(vars(distribution), is_leaf=lambda node: isinstance(node, OBJECTS))
+    return [leaf for leaf in leaves if isinstance(leaf, dist.Distribution)]
+
+
 def _invalid_parameters(distribution: dist.Distribution) -> Array:
     """Only bounds are tested, and as closed ones: a Poisson rate of 0 is fine, and a bad matrix
     gives NaN anyway.
@@ -54,10 +60,9 @@ def _invalid_parameters(distribution: dist.Distribution) -> Array:
         elif hasattr(base, "lower_bound") or hasattr(base, "upper_bound"):
             low, high = bounds(base)
             invalid |= _any_over_last((value < low) | (value > high), constraint.event_dim)
-    for part in jax.tree.leaves(vars(distribution), is_leaf=lambda n: isinstance(n, OBJECTS)):
-        if isinstance(part, dist.Distribution):
-            flags = invalid_parameters(part)
-            invalid |= flags if part.batch_shape == distribution.batch_shape else jnp.any(flags)
+    for part in _parts(distribution):
+        flags = invalid_parameters(part)
+        invalid |= flags if part.batch_shape == distribution.batch_shape else jnp.any(flags)
     return invalid
 
 
@@ -181,8 +186,7 @@ def _unproven(distribution: dist.Distribution, count: int) -> Any:
     Log-gammas of a huge concentration cancel, and what is left can lie far above the true mode.
     """
     core = layers(distribution)[-1]
-    parts = jax.tree.leaves(vars(core), is_leaf=lambda node: isinstance(node, OBJECTS))
-    unproven = sum(_unproven(each, count) for each in parts if isinstance(each, dist.Distribution))
+    unproven = sum(_unproven(part, count) for part in _parts(core))
     shapes = [vars(core)[name] for name in SHAPE_PARAMETERS if name in vars(core)]
     if shapes:
         size = 1 + sum(jnp.mean(jnp.nan_to_num(each, posinf=0).clip(0)) for each in shapes)
