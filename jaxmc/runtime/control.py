@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxmc.runtime import private, progress
 from jaxmc.runtime.cache import cached, memoised
+from jaxmc.runtime.lapack import without_deadlock
 from jaxmc.runtime.pytrees import (
     Array,
     Flag,
@@ -76,7 +77,7 @@ def stage(*static_names: str, options: dict[str, Any] | None = None) -> Callable
                     return function(**statics, **structure.unflatten(leaves))
 
             flat.__name__ = function.__name__
-            return jax.jit(flat, compiler_options=options if optioned else None)
+            return jax.jit(without_deadlock(flat), compiler_options=options if optioned else None)
 
         @functools.wraps(function)
         def run(*args: Any, **kwargs: Any) -> Any:

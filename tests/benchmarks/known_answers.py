@@ -68,6 +68,7 @@ def studies():
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder) / "report.xml"
         command = [sys.executable, "-m", "pytest", "-q", "-m", "study", f"--junitxml={report}"]
+        command += ["-o", "faulthandler_timeout=0"]
         done = subprocess.run(command + chosen, cwd=root, stdout=sys.stderr)
         cases = ElementTree.parse(report).iter("testcase") if report.exists() else []
         for case in cases:
