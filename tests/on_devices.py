@@ -2,7 +2,6 @@
 of two processes.
 """
 
-import functools
 import json
 import sys
 
@@ -30,7 +29,6 @@ from scipy import stats
 from support import N, Y, assert_moments, chain_ess, conjugate, key, model
 
 import jaxmc
-from jaxmc.runtime.sharding import flat_mesh, take_rows
 
 mesh, figures = jax.make_mesh((jax.device_count(),), ("anything",)), {}
 assert mesh.size > 1
@@ -40,11 +38,6 @@ for name in ["importance", "metropolis"] + others * (jax.process_count() == 1):
     result = getattr(jaxmc, name)(
         key(), conjugate(), 100 if name == "hmc" else SIZE, mesh=mesh
     ).check()
-    draws = result.particles if name == "importance" else result.samples
-    shards = mesh.size if jax.process_count() == 1 else 1
-    assert {len(each.data) * shards for each in draws["mu"].addressable_shards} == {
-        len(draws["mu"])
-    }
     mean, error = result.expectation(lambda draw: draw["mu"])
     figures[name] = float(mean), float(error), [float(part) for part in result.log_evidence or ()]
 if jax.process_count() == 1:
@@ -58,13 +51,10 @@ if jax.process_count() == 1:
     )
     fits = jaxmc.sample_many(key(), model, Y + np.arange(4)[:, None], mesh=mesh).check()
     assert_moments(fits[3].samples["mu"], stats.norm(3.25, 0.5), fits.ess[3])
-    rows, indices = np.arange(22).reshape(11, 2), np.array([10, 0, 3, 3, 7, 9, 4])
-    taken = jax.jit(functools.partial(take_rows, mesh=flat_mesh(mesh)))(rows, indices)
-    np.testing.assert_array_equal(taken, rows[indices])
-    # Compiled whole, as on a GPU, no device ever holds all of the draws.
-    bowl, many = jaxmc.from_log_density(lambda x: -x @ x / 2, np.zeros(7)), 3 * 2**15
-    whole = jax.jit(lambda key: jaxmc.sir(key, bowl, many, mesh=mesh)).lower(key()).compile()
-    assert "f32[32768,7]" in whole.as_text() and f"f32[{many},7]" not in whole.as_text()
+    # Compiled whole, as on a GPU, it is one program for all three.
+    bowl = jaxmc.from_log_density(lambda x: -x @ x / 2, np.zeros(7))
+    whole = jax.jit(lambda key: jaxmc.sir(key, bowl, N, mesh=mesh)).lower(key()).compile()
+    assert "num_partitions=3" in whole.as_text()
     result = whole(key()).check()
     assert_moments(result.samples[:, 0], stats.norm(), result.ess)
     tail = jaxmc.truncated(key(), dist.Normal(), N, low=30.0, mesh=mesh).samples

@@ -1,7 +1,6 @@
 """Checks of the density around the draws: for an improper direction, an edge, or a funnel."""
 
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxmc.diagnostics import rounding
 from jaxmc.diagnostics.report import Report
@@ -14,7 +13,6 @@ from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime.arrays import bookkeeping, namespace, put
 from jaxmc.runtime.control import repeat
 from jaxmc.runtime.pytrees import Array, Integer, Record, filled, float_type, on_host
-from jaxmc.runtime.sharding import take_rows
 from jaxmc.weights.arithmetic import finite_only
 
 NUM_EXAMINED = 1_024  # draws; more would see rarer faults, and slow every fit
@@ -24,8 +22,8 @@ MAX_RUNGS = 8  # the budget of the walk outwards along an improper direction
 GOLDEN = 0.618034
 
 
-def strided(points: Array, count: int = NUM_EXAMINED, mesh: Mesh | None = None) -> Array:
-    return take_rows(points, spread_over(len(points), count), mesh)
+def strided(points: Array, count: int = NUM_EXAMINED) -> Array:
+    return points[spread_over(len(points), count)]
 
 
 def spread_over(size: int, count: int = NUM_EXAMINED) -> np.ndarray:

@@ -22,10 +22,9 @@ from jaxmc.results.independent import IndependentState
 from jaxmc.results.weighted import WeightedDraws
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
-from jaxmc.runtime.arrays import bookkeeping
+from jaxmc.runtime.arrays import bookkeeping, take_rows
 from jaxmc.runtime.control import driver
 from jaxmc.runtime.pytrees import Array
-from jaxmc.runtime.sharding import take_rows
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import drop_nan
 from jaxmc.weights.pareto import smooth
@@ -33,16 +32,14 @@ from jaxmc.weights.resampling import choose
 from jaxmc.weights.running import RunningWeights
 
 
-@bookkeeping("mesh", bulk=True)
-def _weigh(
-    stream: Stream, batch: Batch, latents: Values, mesh: Mesh | None
-) -> tuple[Array, Weighting, Report, Array]:
+@bookkeeping(bulk=True)
+def _weigh(stream: Stream, batch: Batch, latents: Values) -> tuple[Array, Weighting, Report, Array]:
     size = len(batch.points)
     log_ratios = drop_nan(batch.log_weights)
     weighting = Weighting(smooth(log_ratios)[0])
     ess = estimates.worst_ess(latents, weighting)
     report = weight_report(RunningWeights.empty(size).add(batch.log_weights), ess)
-    some = take_rows(batch.points, choose(stream, log_ratios, geometry.NUM_EXAMINED), mesh)
+    some = take_rows(batch.points, choose(stream, log_ratios, geometry.NUM_EXAMINED))
     return (
         log_ratios,
         weighting,
@@ -65,7 +62,7 @@ def _importance(
     values = target.map(Target.values_at, batch.points)
     latents = target.layout.latents_in(values)
     own = streams.fork(stream, "examined")
-    log_ratios, weighting, report, some = _weigh(own, batch, latents, target.plan.mesh)
+    log_ratios, weighting, report, some = _weigh(own, batch, latents)
     examined = Examined(target, some, fitted, given, reach=num_samples)
     fields: dict[str, Any] = {"log_ratios": log_ratios, "_normalized": normalized}
     fields["_continuation"] = IndependentState.of(_again, proposal, fitted)

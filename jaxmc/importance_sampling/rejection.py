@@ -35,7 +35,6 @@ from jaxmc.runtime.pytrees import (
     select,
     unfinished,
 )
-from jaxmc.runtime.sharding import take_rows
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import finite_only
 from jaxmc.weights.resampling import first_true
@@ -64,7 +63,7 @@ class _State(Record):
     done: Array
 
 
-@stage("estimated", "may_give_up", "mesh")
+@stage("estimated", "may_give_up")
 def _sift(
     stream: Stream,
     old: _State,
@@ -72,7 +71,6 @@ def _sift(
     budget: Scalar,
     estimated: bool,
     may_give_up: bool,
-    mesh: Mesh | None,
 ) -> _State:
     size = jnp.minimum(len(batch.points), budget - old.running.count)
     wanted = len(old.points)
@@ -91,8 +89,8 @@ def _sift(
     )
     kept, count = first_true((thresholds >= log_bound) & (thresholds > -jnp.inf), wanted)
     # Raising the bound may drop old draws, and move the rest up.
-    earlier = take_rows(old.points, jnp.minimum(kept, wanted - 1), mesh)
-    later = take_rows(batch.points, jnp.clip(kept - wanted, 0, len(ratios) - 1), mesh)
+    earlier = old.points[jnp.minimum(kept, wanted - 1)]
+    later = batch.points[jnp.clip(kept - wanted, 0, len(ratios) - 1)]
     points = jnp.where(
         (kept < len(thresholds))[:, None], select(kept < wanted, earlier, later), jnp.nan
     )
@@ -112,10 +110,8 @@ def _sift(
     )
 
 
-@stage("estimated", "mesh")
-def _report(
-    state: _State, unbounded: Flag, estimated: bool, mesh: Mesh | None
-) -> tuple[Report, Array]:
+@stage("estimated")
+def _report(state: _State, unbounded: Flag, estimated: bool) -> tuple[Report, Array]:
     running = state.running
     accepted = state.num_accepted.astype(float_type())
     rate = accepted / running.size
@@ -137,7 +133,7 @@ def _report(
     report = Report(
         jnp.minimum(accepted, len(state.points)), Verdict.of(problems), figures, evidence
     )
-    return report, strided(state.points, mesh=mesh)
+    return report, strided(state.points)
 
 
 @stage()
@@ -183,7 +179,6 @@ def _rejection(
             budget,
             estimated,
             max_proposals is None,
-            target.plan.mesh,
         )
 
     draws = streams.fork(stream, "draws")
@@ -200,7 +195,7 @@ def _rejection(
         unfinished(),
     )
     state = repeat(one_round, empty, -(-budget // size), "rejection rounds")
-    report, some = _report(state, unbounded, estimated, target.plan.mesh)
+    report, some = _report(state, unbounded, estimated)
     if estimated:
         some = _or_culprit(some, bound)
     examined = Examined(target, some, fitted, given, log_ceiling=state.log_bound)

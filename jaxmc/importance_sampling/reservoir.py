@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxmc.diagnostics import estimates
 from jaxmc.diagnostics.geometry import NUM_EXAMINED, spread_over
@@ -10,10 +9,9 @@ from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Batch, log_ratio
 from jaxmc.runtime import arrays, streams
-from jaxmc.runtime.arrays import bookkeeping, namespace
+from jaxmc.runtime.arrays import bookkeeping, namespace, take_rows
 from jaxmc.runtime.batching import aligned_empty
 from jaxmc.runtime.pytrees import Array, PyTree, Record, filled, select, surely, unfinished
-from jaxmc.runtime.sharding import take_rows
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import finite_only
 from jaxmc.weights.resampling import pick
@@ -68,14 +66,14 @@ def _resampled(
     return new, chosen, replaced | ~new.has_draws
 
 
-@bookkeeping("mesh", bulk=True)
-def _rows(points: Array, chosen: Array, tally: Tally, mesh: Mesh | None) -> tuple[Array, Array]:
+@bookkeeping(bulk=True)
+def _rows(points: Array, chosen: Array, tally: Tally) -> tuple[Array, Array]:
     """The chosen points, or NaN if there are no draws; and those of them that are examined."""
     xp = namespace(points, chosen, tally)
-    points = take_rows(points, chosen, mesh)
+    points = take_rows(points, chosen)
     missing = xp.broadcast_to(xp.asarray(np.nan, points.dtype), points.shape)
     points = select(tally.has_draws, points, missing)
-    return points, take_rows(points, spread_over(len(points)), mesh)
+    return points, points[spread_over(len(points))]
 
 
 @bookkeeping(bulk=True)
@@ -108,7 +106,7 @@ class Round:
 
     def _whole(self) -> tuple[Values, Array]:
         chosen = self.chosen if len(self.parts) == 1 else 0 * self.chosen  # none has any weight
-        points, examined = _rows(self.parts[0], chosen, self.tally, self.target.plan.mesh)
+        points, examined = _rows(self.parts[0], chosen, self.tally)
         return self.target.map(Target.draw_at, points), examined
 
     def _part_by_part(self, values: Values, examined: np.ndarray) -> tuple[Values, Array]:

@@ -102,10 +102,7 @@ def draw(stream: Stream, target: Density, proposal: Proposal, size: int) -> tupl
         return proposal._draw(stream, size)
     chunk = CHUNK if size > CHUNK // 8 else CHUNK // 8
     plan = dataclasses.replace(target.plan, block=1 if on_cpu() else 64)
-    count = -(-size // chunk)
-    if plan.mesh is not None:  # whole shards of chunks are whole shards of draws
-        count += -count % plan.mesh.size
-    indices = np.arange(count, dtype=np.int32)
+    indices = np.arange(-(-size // chunk), dtype=np.int32)
     drawn = map_rows(
         Partial(_draw_chunk, proposal, stream, _Chunk(chunk)), indices, plan, piece=PIECE
     )

@@ -21,7 +21,6 @@ from jaxmc.runtime import interruption, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Record, as_columns, is_traced, length
-from jaxmc.runtime.sharding import spread
 from jaxmc.runtime.streams import Stream
 
 R = TypeVar("R", bound=Result)
@@ -57,23 +56,12 @@ def stream_of(latents: Values) -> Stream:
     )
 
 
-def _off_the_plan(result: Result) -> Result:
-    """The draws stay on the mesh, which the target then forgets."""
-    target = result.target
-    if (mesh := target.plan.mesh) is None:
-        return result
-    names = {"samples", "particles", "log_ratios", "_weighting", "_statistics"} & vars(
-        result
-    ).keys()
-    rows = spread({name: getattr(result, name) for name in names}, mesh)
-    plan = dataclasses.replace(target.plan, mesh=None)
-    return result._replace(target=target._replace(plan=plan), **rows)
-
-
 def _finished(result: Any) -> Any:
-    """With the sites that were summed out, and as JAX arrays."""
+    """With the sites that were summed out, as JAX arrays, and with no memory of a mesh."""
     result = result if result._verdict.batch_shape else with_summed_sites(result)
-    result = _off_the_plan(result)
+    if (target := result.target).plan.mesh is not None:
+        plan = dataclasses.replace(target.plan, mesh=None)
+        result = result._replace(target=target._replace(plan=plan))
     if is_traced(result) or result._verdict.batch_shape:
         return result
     leaves = jax.tree.leaves(result)

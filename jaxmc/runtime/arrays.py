@@ -80,6 +80,11 @@ def put(array: Array, index: Index, value: Scalar) -> Array:
     return array
 
 
+def take_rows(rows: Array, indices: Array) -> Array:
+    """For indices within range."""
+    return namespace(rows, indices).take(rows, indices, axis=0, mode="clip")
+
+
 def write(buffer: Array, rows: Array, first: Integer, count: Integer) -> Array:
     """The first `count` of the `rows`, from the place `first` on. NumPy's buffer itself changes."""
     if is_traced(buffer, rows, first, count):

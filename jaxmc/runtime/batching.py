@@ -180,6 +180,26 @@ def on_cores(work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
     return (_pool().map if len(items) > 1 and not is_worker else map)(one, items)
 
 
+def can_share(plan: Plan) -> bool:
+    """Whether a direct call may give its pieces to threads."""
+    return plan.threads and plan.mesh is None and on_cpu() and not is_transformed()
+
+
+def _gathered(work: Callable[[int], T], order: np.ndarray, piece: int, plan: Plan) -> T:
+    """`work(start)` gives the rows that belong at `order[start : start + piece]`."""
+    output: Any = None
+    starts = range(0, len(order), piece)
+    parts = (on_cores if can_share(plan) and not plan.brief else map)(work, starts)
+    with progress.task("evaluating", len(order)) as advance:
+        for start, part in zip(starts, parts, strict=True):
+            if output is None:
+                output = _room_for(part, len(order))
+            for whole, leaf in zip(*map(jax.tree.leaves, (output, part)), strict=True):
+                whole[order[start : start + piece]] = leaf
+            advance(length(part))
+    return output
+
+
 def _each_row(function: Partial, rows: PyTree) -> PyTree:
     return jax.vmap(function)(rows)
 
@@ -223,18 +243,7 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
             return _map_compiled(function, rows, plan)
         if size <= piece:
             return first
-
-    starts = range(0, size, piece)
-    output = None
-    with progress.task("evaluating", size) as advance:
-        parts = (on_cores if plan.threads and not plan.brief else map)(compute, starts)
-        for start, part in zip(starts, parts, strict=True):
-            if output is None:
-                output = _room_for(part, size)
-            for whole, leaf in zip(jax.tree.leaves(output), jax.tree.leaves(part), strict=True):
-                whole[start : start + piece] = leaf
-            advance(length(part))
-    return output
+    return _gathered(compute, np.arange(size), piece, plan)
 
 
 def map_wanted(
@@ -268,18 +277,7 @@ def in_chunks(work: Callable[[int, Array], T], order: Array, size: int, plan: Pl
     """
     if is_traced(order):
         return take(work(0, order), jnp.argsort(order))
-    output: Any = None
-    starts = range(0, len(order), size)
-    on_threads = on_cpu() and plan.mesh is None and not is_transformed()
-    parts = (on_cores if on_threads else map)(lambda n: work(n, order[n : n + size]), starts)
-    with progress.task("drawing", len(order)) as advance:
-        for start, part in zip(starts, parts, strict=True):
-            if output is None:
-                output = _room_for(part, len(order))
-            for whole, leaf in zip(*map(jax.tree.leaves, (output, part)), strict=True):
-                whole[order[start : start + size]] = leaf
-            advance(length(part))
-    return output
+    return _gathered(lambda start: work(start, order[start : start + size]), order, size, plan)
 
 
 def member_by_member(function: Callable[..., T], *args: Any) -> T:
@@ -305,7 +303,6 @@ def map_groups(
     """
     size = jax.tree.leaves(columns)[0].shape[-1]
     count = -(-size // width)
-    count += 0 if plan.mesh is None else -count % plan.mesh.size
 
     def split(leaf: Array) -> Array:
         if size < count * width:  # the first columns are known to be safe inputs

@@ -18,8 +18,8 @@ from jaxmc.results.finish import Examined, finish
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import bookkeeping, namespace
-from jaxmc.runtime.batching import CHUNK, in_blocks, on_cores
-from jaxmc.runtime.pytrees import Array, PyTree, Record, is_traced, length, on_host, take
+from jaxmc.runtime.batching import CHUNK, can_share, in_blocks, on_cores
+from jaxmc.runtime.pytrees import Array, PyTree, Record, length, on_host, take
 from jaxmc.runtime.sharding import sharded
 from jaxmc.runtime.streams import Stream
 
@@ -108,10 +108,7 @@ def in_pieces(
     with bars.shown(progress), bars.task("drawing", count) as advance:
         whole = run(stream if count == 1 else streams.fork(stream, 0), size)  # alone, to compile
         if count > 1:
-            threads = (
-                cached and target.plan.threads and target.plan.mesh is None and not is_traced(whole)
-            )
-            running = (on_cores if threads else map)(piece, range(count))
+            running = (on_cores if cached and can_share(target.plan) else map)(piece, range(count))
             pieces = []
             for finished in running:
                 pieces.append(finished)
