@@ -81,6 +81,22 @@ def by_chains(key, target, num_samples=N):
     return deliver(methods.run(Method.CHAINS, budget).outcome)
 
 
+@contextlib.contextmanager
+def compilations():
+    """A list of the programs that are lowered or compiled meanwhile."""
+    events = []
+
+    def listen(event, seconds, **_):
+        if "backend_compile" in event or "mlir" in event:
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def optimised_jit(function):
     """At XLA's default level, which the tests otherwise turn down."""
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3})

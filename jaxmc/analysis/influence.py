@@ -18,8 +18,9 @@ from jaxmc.model.likelihood import Likelihood
 from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.target import Target
 from jaxmc.runtime import streams
-from jaxmc.runtime.batching import in_blocks
+from jaxmc.runtime.batching import in_blocks, in_turn
 from jaxmc.runtime.control import eagerly, stage
+from jaxmc.runtime.devices import block_numbers, on_cpu
 from jaxmc.runtime.pytrees import Array, Record, as_columns, from_columns
 from jaxmc.weights.arithmetic import finite_only, normalize
 from jaxmc.weights.pareto import smooth
@@ -160,7 +161,7 @@ def _quantiles(table: _Table, weights: Array, probabilities: Array) -> Array:
         left = jnp.clip(wanted - (totals - sums)[batch, each], 1e-30, running[..., -1])
         return values[ranked[batch, jnp.sum(running < left[..., None], axis=-1)]]
 
-    return jax.lax.map(one, (table.ranked, table.columns)).T
+    return in_turn(one, (table.ranked, table.columns), weights.size).T
 
 
 def _figures(table: _Table, probabilities: Array, terms: Array) -> tuple[Array, Array, Array]:
@@ -177,8 +178,8 @@ def _figures(table: _Table, probabilities: Array, terms: Array) -> tuple[Array, 
 
 
 def _blocks(count: int, num_draws: int) -> np.ndarray:
-    most = max(1, BLOCK_NUMBERS // num_draws)
-    group = min(count, most, GROUP)
+    most = max(1, block_numbers(BLOCK_NUMBERS) // num_draws)
+    group = min(count, most, GROUP if on_cpu() else most)
     passes = -(-count // (most - most % group))
     shape = passes, -(-count // (passes * group)), group
     return np.minimum(np.arange(math.prod(shape)), count - 1).reshape(shape)

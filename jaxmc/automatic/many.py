@@ -20,7 +20,8 @@ from jaxmc.results.draws import Draws
 from jaxmc.results.fits import Fits, Member
 from jaxmc.runtime import arguments, interruption, streams
 from jaxmc.runtime import progress as bars
-from jaxmc.runtime.batching import num_cores, on_cores, on_cpu
+from jaxmc.runtime.batching import on_cores
+from jaxmc.runtime.devices import num_cores, on_cpu
 from jaxmc.runtime.errors import NEEDS_VALUES, ReliabilityWarning, SamplingError, warn
 from jaxmc.runtime.pytrees import take
 from jaxmc.runtime.sharding import flat_mesh, sharded

@@ -5,6 +5,8 @@ import math
 from typing import Any, NamedTuple
 
 from jaxmc.automatic.plan import Method
+from jaxmc.diagnostics import coverage
+from jaxmc.diagnostics.verdicts import Problem
 from jaxmc.importance_sampling import sir
 from jaxmc.marginal import curvature as curvatures
 from jaxmc.marginal.field import Field
@@ -28,6 +30,7 @@ from jaxmc.runtime.streams import Stream
 from jaxmc.tempering import rejuvenation, smc
 
 LEAST_FOR_CHAINS = 200_000  # evaluations, about those of a warm-up
+COMPILING_CHAINS = 10**8  # numbers that a model computes in about that time
 LEAST_ROUND = 1_024  # proposals, for their tail to be judged
 LEAST_MOVES = 20  # a particle, below which tempering is not worth starting
 RUNS_PER_BUDGET = 4  # of chains in one mode, to that of chains in all
@@ -114,7 +117,11 @@ class Methods:
     def _mixture(self, budget: int) -> Attempt:
         self.origin = mixture = self._fitted.mixture
         size = sir.default_round(self.options.num_samples)
-        result = self._resampled(self.stream, mixture, size, budget)
+        worth_trying = LEAST_FOR_CHAINS // 4 + COMPILING_CHAINS // self.target.program.footprint
+        result = self._resampled(self.stream, mixture, size, min(budget, worth_trying))
+        if not self._is_traced and mixture.misses_modes:
+            is_relabelled = coverage.are_relabellings(self.target, mixture)
+            result = result._with_problems({Problem.RELABELLED: is_relabelled})
         count = result.diagnostics.num_proposals
         assert count is not None
         return Attempt(Method.MIXTURE.value, result, self._fitted.evaluations + count)

@@ -69,16 +69,16 @@ class Structure(NamedTuple):
 def plan(structure: Structure) -> list[Step]:
     """Weights, then chains, and then what can weigh the modes that those have found."""
     modes = Step(Method.MODES, SEVERAL_MODES, unless=Problem.RELABELLED)
+    # Orders of the labels that are too many for the mixture are too many for particles.
+    tempering = Step(Method.SMC, unless=Problem.RELABELLED)
     if structure.suits_a_mixture:
         steps = [Step(Method.MIXTURE), Step(Method.CHAINS, unless=Problem.MISSED_MODE), modes]
-        tempering = Step(Method.SMC)
     else:
         steps = [Step(Method.NESTED)] * structure.has_field + [Step(Method.CHAINS), modes]
         steps += [Step(Method.MIXTURE, SEVERAL_MODES)] * (structure.size <= LARGE)
-        # In a large model no particles get from one order of the labels to another.
-        hopeless = Problem.RELABELLED if structure.size > LARGE else NONE
-        tempering = Step(Method.SMC, SEVERAL_MODES, unless=hopeless)
+        tempering = tempering._replace(only_after=SEVERAL_MODES)
     if structure.starts_from_prior:
         return [*steps, tempering]
     # Only the prior leads into a funnel's neck, and a large model has no fit to start from.
-    return steps + [tempering._replace(unless=FUNNEL)] * (structure.size <= LARGE)
+    from_a_fit = tempering._replace(unless=Problem.RELABELLED | FUNNEL)
+    return steps + [from_a_fit] * (structure.size <= LARGE)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmc.diagnostics import estimates
 from jaxmc.diagnostics.estimates import Estimate, Weighting
@@ -15,13 +16,14 @@ from jaxmc.proposals.student import StudentMixture
 from jaxmc.runtime.arrays import bookkeeping
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import stage
-from jaxmc.runtime.pytrees import Array, Scalar
+from jaxmc.runtime.pytrees import Array, Scalar, on_host
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import finite_only, kish
 from jaxmc.weights.pareto import is_heavy, smooth
 from jaxmc.weights.running import RunningWeights
 
 REFERENCE_DRAWS = 4 * CHUNK  # more would see a smaller missing mass, at one evaluation each
+SAME_BY_ORDER = 0.02  # of the distance between two modes, which is left once both are sorted
 
 
 @stage()
@@ -64,6 +66,18 @@ def with_coverage(
 @bookkeeping()
 def with_modes(report: Report, fitted: StudentMixture) -> Report:
     return report.adding({Problem.MISSED_MODE: fitted.misses_modes})
+
+
+def are_relabellings(target: Density, fitted: StudentMixture) -> bool:
+    """Whether some mode is the first, but for the order of each site's elements."""
+    values = on_host(target.map(Density.draw_at, fitted.anchors))
+    sites = target.layout.latents_in(values).values()
+    tables = [each.reshape(len(each), -1)[: int(fitted.count)] for each in sites]
+    before, after = (
+        np.abs(rows[1:] - rows[:1]).sum(axis=1)
+        for rows in (np.hstack(tables), np.hstack([*map(np.sort, tables)]))
+    )
+    return bool(np.any(after < SAME_BY_ORDER * before))
 
 
 @stage()

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmc.diagnostics.chains import autocorrelation_time
 from jaxmc.runtime.arrays import bookkeeping, by_columns, namespace, sums_by
+from jaxmc.runtime.batching import in_turn
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import (
     Array,
@@ -154,7 +155,7 @@ def centred(columns: Array, weights: Array) -> tuple[Array, Array]:
     """
     xp = namespace(columns, weights)
     counted = weights[:, None] > 0
-    (origin,) = columns[xp.argmax(weights, keepdims=True)]  # a slice would gather all shards
+    origin = columns[xp.argmax(weights)]
     origin = xp.where(xp.isfinite(origin), origin, 0)
 
     def masked(values: Array) -> Array:
@@ -263,7 +264,7 @@ def quantiles(columns: Array, weighting: Weighting, probabilities: Array) -> tup
             jnp.stack([value, (high - low) / 4]),
         )
 
-    values, errors = jnp.moveaxis(jax.lax.map(one, columns.T), 0, -1)
+    values, errors = jnp.moveaxis(in_turn(one, columns.T, len(columns) * len(probabilities)), 0, -1)
     return values, errors
 
 
@@ -279,7 +280,7 @@ def running_mean(columns: Array, weighting: Weighting, counts: Array) -> tuple[A
         )
         return mean(columns, weighting._replace(log_weights=kept))
 
-    return jax.lax.map(prefix, counts)
+    return in_turn(prefix, counts, columns.size)
 
 
 def integrand_tail(log_terms: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jaxmc.diagnostics.verdicts import Diagnostics, Problem, Verdict
 from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.program import Program
 from jaxmc.runtime.arrays import namespace
+from jaxmc.runtime.control import branch
 from jaxmc.runtime.pytrees import Array, float_type
 
 APART = 1.1  # the R-hat beyond which a longer warm-up is tried before longer chains
@@ -47,6 +48,18 @@ class Criteria(NamedTuple):
         return max(self.least_ess / 4, self.usual * USUAL_ESS * self.num_chains)
 
 
+def _is_relabelled(program: Program, values: Values, size: int, num_chains: int) -> Array:
+    """Whether chains that disagree would agree if the elements of each site were sorted."""
+    xp = namespace(values)
+    sites = (site for site in program.layout.sites if not site.discrete)
+    tables = [values[site.name].reshape(-1, size) for site in sites]
+    ordered = [xp.sort(table, axis=0) for table in tables]
+    before, after = (
+        diagnostics.r_hat(xp.concatenate(each), num_chains).max() for each in (tables, ordered)
+    )
+    return (after < APART) & (before > APART)
+
+
 def mixing_report(program: Program, values: Values, marks: Array, criteria: Criteria) -> Report:
     """R-hat and the ESS, from each site's draws along its last axis."""
     xp = namespace(values, marks)
@@ -71,6 +84,11 @@ def mixing_report(program: Program, values: Values, marks: Array, criteria: Crit
         Problem.UNMIXED: ~(r_hat <= criteria.most_r_hat) | (xp.max(mixing.offset) > STRAYED),
         Problem.SLOW_MIXING: slow | ~(xp.min(tail_sizes) >= criteria.least_tail_ess),
     }
+    if criteria.num_draws >= SHORT_CHAIN and program.layout.num_continuous > 1:
+        sizes_of_run = len(marks), criteria.num_chains
+        problems[Problem.RELABELLED] = branch(
+            r_hat > APART, lambda: _is_relabelled(program, values, *sizes_of_run), np.asarray(False)
+        )
     nested = diagnostics.has_superchains(criteria.num_chains)
     found = Diagnostics(
         r_hat=r_hat,

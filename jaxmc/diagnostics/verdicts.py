@@ -250,7 +250,7 @@ MESSAGES = {
         "give. Raise num_proposals, or use scheme='systematic'."
     ),
     Problem.RELABELLED: (
-        "The chains lie in modes that differ only in the order of the elements of a site, as when "
+        "There are modes that differ only in the order of the elements of a site, as when "
         "the components of a mixture swap labels. Give one such site an ordered constraint."
     ),
     Problem.UNWEIGHED: (

@@ -6,6 +6,7 @@ import numpy as np
 from jaxmc.diagnostics import estimates
 from jaxmc.diagnostics.geometry import NUM_EXAMINED, spread_over
 from jaxmc.model.numpyro.sites import Values
+from jaxmc.model.program import Program
 from jaxmc.model.target import Target
 from jaxmc.proposals.base import Batch, log_ratio
 from jaxmc.runtime import arrays, streams
@@ -33,14 +34,15 @@ class Reservoir(Record):
     examined: Array  # the coordinates of some of them, for the checks
     tally: Tally
 
-    @classmethod
-    def empty(cls, target: Target, size: int, round_size: int) -> "Reservoir":
-        outputs = target.program.info.outputs
+    @staticmethod
+    @bookkeeping("program", "size", "round_size", bulk=True)
+    def empty(program: Program, size: int, round_size: int) -> "Reservoir":
+        outputs = program.info.outputs
         values = jax.tree.map(lambda each: filled((size, *each.shape), dtype=each.dtype), outputs)
         tally = Tally(
             filled((size,), dtype=np.int32), RunningWeights.empty(round_size), unfinished()
         )
-        return cls(values, filled((NUM_EXAMINED, target.layout.size)), tally)
+        return Reservoir(values, filled((NUM_EXAMINED, program.layout.size)), tally)
 
 
 @bookkeeping("scheme", bulk=True)

@@ -108,7 +108,8 @@ def _resample_in_rounds(
     def from_parts(parts: list[Batch]) -> Draws:
         size = sum(len(part.points) for part in parts)
         count = max(size * num_samples // max(round_size, num_samples), 1)
-        return result(assessed(resampled(0, Reservoir.empty(target, count, size), parts).merged()))
+        empty = Reservoir.empty(target.program, count, size)
+        return result(assessed(resampled(0, empty, parts).merged()))
 
     def proposed(index: Integer) -> list[Batch]:
         own = streams.fork(draws, "proposals", index)
@@ -131,8 +132,8 @@ def _resample_in_rounds(
     draws = streams.fork(stream, "draws")
     weighed = proposal._for_weights()
     has_parts = part_size(draws, target, weighed, round_size) < round_size
-    empty = _State(Reservoir.empty(target, num_samples, round_size), filled(), unfinished())
-    state = repeat(one_round, empty, max_rounds, None if has_parts else "resampling")
+    first = _State(Reservoir.empty(target.program, num_samples, round_size), filled(), unfinished())
+    state = repeat(one_round, first, max_rounds, None if has_parts else "resampling")
     return result(state, adaptive)
 
 

@@ -23,8 +23,8 @@ from jaxmc.marginal.linalg.gaussian import Gaussian
 from jaxmc.marginal.linalg.ordering import SPARSE_COST, Elimination, Storage
 from jaxmc.model.density import Density
 from jaxmc.model.target import Target
-from jaxmc.runtime.batching import on_cpu
 from jaxmc.runtime.control import outside_traces, stage
+from jaxmc.runtime.devices import block_numbers, on_cpu
 from jaxmc.runtime.errors import Unsuitable
 from jaxmc.runtime.pytrees import Array, Record, is_traced, on_host, static
 
@@ -113,7 +113,7 @@ def _derivatives(
 
 def block_for(numbers: int) -> int:
     """For a largest array of this size. A block waits for its longest run of Newton's method."""
-    fitting, most = (BLOCK_NUMBERS, 16) if on_cpu() else (16 * BLOCK_NUMBERS, 256)
+    fitting, most = block_numbers(BLOCK_NUMBERS), 16 if on_cpu() else 256
     return min(1 << (max(fitting // numbers, 1).bit_length() - 1), most)
 
 

@@ -36,7 +36,9 @@ from jaxmc.runtime.pytrees import Array, Integer, is_traced, on_host, static, su
 from jaxmc.runtime.streams import Stream
 
 # What a longer run can mend, and so is judged again on all of its draws.
-OF_THE_WHOLE = Problem.UNMIXED | Problem.SLOW_MIXING | Problem.DIVERGENT | Problem.LOW_ESS
+OF_THE_WHOLE = (
+    Problem.UNMIXED | Problem.RELABELLED | Problem.SLOW_MIXING | Problem.DIVERGENT | Problem.LOW_ESS
+)
 
 
 class Outcome(NamedTuple):

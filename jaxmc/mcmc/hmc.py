@@ -17,7 +17,7 @@ from jaxmc.model.target import Target
 from jaxmc.results.delivery import attended, deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments
-from jaxmc.runtime.batching import num_cores, on_cpu
+from jaxmc.runtime.devices import num_cores, on_cpu
 from jaxmc.runtime.pytrees import PyTree, is_traced
 
 # About what NUTS spends at its greatest depth, on 1,000 steps of warm-up and then on each draw.

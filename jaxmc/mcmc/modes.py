@@ -14,7 +14,6 @@ from scipy import special
 
 from jaxmc.diagnostics import chains as diagnostics
 from jaxmc.diagnostics.estimates import Estimate
-from jaxmc.diagnostics.mixing import APART, SHORT_CHAIN
 from jaxmc.diagnostics.verdicts import Problem
 from jaxmc.mcmc import annealing, bridging
 from jaxmc.mcmc.adapt import lockstep, metric
@@ -217,27 +216,6 @@ def _are_same(first: Mode, second: Mode) -> bool | None:
 
 
 @np.errstate(all="ignore")
-def is_relabelled(outcome: Outcome) -> bool:
-    """Whether chains that disagree would agree if the elements of each site were sorted."""
-    result = outcome.result
-    count = outcome.draws.shape[-1]
-    if not result._verdict.has(Problem.UNMIXED) or result._size() < SHORT_CHAIN * count:
-        return False
-    real = [
-        np.asarray(result._latents[s.name]) for s in result.target.layout.sites if not s.discrete
-    ]
-    tables = [each.reshape(len(each), -1) for each in real]
-    if not tables:
-        return False
-    plain, ordered = (
-        np.concatenate(each, axis=1).T for each in (tables, [np.sort(t) for t in tables])
-    )
-    return bool(
-        diagnostics.r_hat(ordered, count).max() < APART < diagnostics.r_hat(plain, count).max()
-    )
-
-
-@np.errstate(all="ignore")
 def survey(
     stream: Stream, first: Outcome, kernel: Kernel, request: Request, budget: float
 ) -> tuple[list[Mode] | None, float]:
@@ -291,10 +269,9 @@ def has_restarted(outcome: Outcome) -> bool:
 
 
 def with_findings(outcome: Outcome) -> Draws:
-    """Its draws, which say so if labels were swapped or a mode was left unweighed."""
-    if not is_traced(outcome) and is_relabelled(outcome):
-        return outcome.result._with_problems({Problem.RELABELLED: True})
+    """Its draws, which say so if a mode was left unweighed."""
     is_left = namespace(outcome).isfinite(outcome.restart_points).any()
+    is_left &= ~outcome.result._verdict.has(Problem.RELABELLED)
     return outcome.result._with_problems({Problem.UNWEIGHED: is_left})
 
 

@@ -213,7 +213,7 @@ def plan(run: Run, earlier: Run, index: Integer, request: Request) -> Run:
     new_rounds = xp.where(astray, growth, growth - 1)  # otherwise the rows so far are kept
     cost = round_cost * xp.where(again, 2 * thinning / run.thinning, new_rounds)
     done = ~(again | ((extend | astray) & ~hopeless)) | ~(cost < left) | has(verdicts.NO_DRAWS)
-    done |= index == MOST_ROUNDS - 1
+    done |= (index == MOST_ROUNDS - 1) | has(Problem.RELABELLED)
     if request.criteria.usual and not surely(figures.r_hat <= APART):  # their modes can be weighed
         are_apart = window.are_apart(run.draws[:: total // lockstep.ROWS].swapaxes(0, 1))
         done |= (figures.r_hat > APART) & are_apart

@@ -13,8 +13,9 @@ from jaxmc.model.density import Density
 from jaxmc.model.target import Target
 from jaxmc.runtime import arguments, streams
 from jaxmc.runtime.arrays import namespace
-from jaxmc.runtime.batching import CHUNK, map_rows, on_cpu
+from jaxmc.runtime.batching import CHUNK, map_rows
 from jaxmc.runtime.control import stage
+from jaxmc.runtime.devices import on_cpu
 from jaxmc.runtime.pytrees import Array, PyTree, Record, is_traced, on_host, static, take
 from jaxmc.runtime.streams import Stream
 

@@ -18,6 +18,7 @@ from jaxmc.results.base import Result
 from jaxmc.results.delivery import deliver
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments, streams
+from jaxmc.runtime.batching import in_turn
 from jaxmc.runtime.control import stage
 from jaxmc.runtime.pytrees import Array, PyTree, as_columns, is_traced, length, static, take
 from jaxmc.runtime.streams import Stream
@@ -113,7 +114,7 @@ def _weighted_mean(terms: Array, weighting: Weighting, log_ratios: Array) -> tup
         deviations = estimates.centred(terms, weighting.weights(terms))[1]
         log_sizes = log_ratios[:, None] + jnp.log(jnp.abs(deviations))
         unreached = jnp.array(False)
-    k, heavy = jax.lax.map(estimates.integrand_tail, log_sizes.T)
+    k, heavy = in_turn(estimates.integrand_tail, log_sizes.T, len(log_sizes))
     finite = jnp.isfinite(value)
     faults = {
         Problem.NOT_FINITE: ~jnp.all(finite),

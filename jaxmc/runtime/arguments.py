@@ -1,12 +1,11 @@
 """Checks on what users pass, made before anything is compiled."""
 
 import operator
-import os
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxmc.runtime import devices
 from jaxmc.runtime.pytrees import is_traced
 
 LARGEST_COUNT = 2**31 - 2**22  # counters are 32-bit, and the last round may run over
@@ -46,9 +45,7 @@ def fits_in_memory(name: str, num_bytes: int) -> None:
     """Refuse an output that exceeds the device's memory, rather than let the system kill the
     process.
     """
-    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if available is None and hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    available = devices.memory()
     if available is not None and num_bytes > available:
         raise ValueError(
             f"{name} is too large: the run needs about {num_bytes / 1e9:,.0f} GB of memory, and "

@@ -15,8 +15,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from jaxmc.runtime import streams
-from jaxmc.runtime.batching import on_cores, on_cpu
+from jaxmc.runtime.batching import on_cores
 from jaxmc.runtime.control import stage
+from jaxmc.runtime.devices import on_cpu
 from jaxmc.runtime.pytrees import (
     Array,
     Index,

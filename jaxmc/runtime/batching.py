@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +17,7 @@ from jax.typing import DTypeLike
 
 from jaxmc.runtime import progress
 from jaxmc.runtime.control import BRIEF_OPTIONS, CPU_OPTIONS, stage
+from jaxmc.runtime.devices import block_numbers, num_cores, on_cpu
 from jaxmc.runtime.pytrees import (
     Array,
     Integer,
@@ -57,18 +57,13 @@ class Plan:
     brief: bool = False
 
 
-def on_cpu() -> bool:
-    chosen = jax.config.jax_default_device or jax.default_backend()  # a device, or a platform
-    return getattr(chosen, "platform", chosen) == "cpu"
-
-
 def default_plan(footprint: int, matrix: int, calls_python: bool, has_open_loop: bool) -> Plan:
     """The block keeps the largest array (`footprint` numbers a row) in cache, or a GPU full.
 
     Where a `matrix` of data is larger than the cache, rows share each pass over it.
     """
-    numbers, most = (2**20, CHUNK) if on_cpu() else (2**26, 65_536)
-    numbers = max(numbers, min(matrix, 8 * footprint))
+    numbers = max(block_numbers(2**20), min(matrix, 8 * footprint))
+    most = CHUNK if on_cpu() else 65_536
     if calls_python:
         most = 64  # Python is slow, so little should be spent on padding
     elif has_open_loop and on_cpu():
@@ -81,6 +76,13 @@ def default_plan(footprint: int, matrix: int, calls_python: bool, has_open_loop:
 
 def in_blocks(function: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree:
     return by_blocks(jax.vmap(function), rows, block)
+
+
+def in_turn(function: Callable[[Any], Any], rows: PyTree, numbers: int) -> PyTree:
+    """For rows that take so many `numbers` each: one at a time on a CPU, and blocks on a GPU."""
+    if on_cpu():
+        return jax.lax.map(function, rows)
+    return in_blocks(function, rows, max(block_numbers(0) // numbers, 1))
 
 
 def by_blocks(batched: Callable[[Any], Any], rows: PyTree, block: int) -> PyTree:
@@ -153,10 +155,6 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 def _room_for(rows: PyTree, size: int) -> PyTree:
     return jax.tree.map(lambda leaf: aligned_empty((size, *leaf.shape[1:]), leaf.dtype), rows)
-
-
-def num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
@@ -246,16 +244,22 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
     return _gathered(compute, np.arange(size), piece, plan)
 
 
+@stage("block")
+def _map_wanted(
+    function: Partial, rows: PyTree, wanted: Array, otherwise: PyTree, block: int
+) -> PyTree:
+    order = jnp.argsort(~wanted, stable=True)
+    ordered = take(rows, padded(order, max(len(order), block)))
+    found = take(_map_piece(function, ordered, jnp.sum(wanted), block), jnp.argsort(order))
+    return found if otherwise is None else select(wanted, found, otherwise)
+
+
 def map_wanted(
     function: Partial, rows: PyTree, wanted: Array, otherwise: PyTree, plan: Plan, piece: int
 ) -> PyTree:
     """`map_blocks` at the cost of the `wanted` rows alone. The rest get `otherwise`, if given."""
-    if is_traced(function, rows, wanted):
-        order = jnp.argsort(~wanted, stable=True)
-        ordered = take(jax.tree.map(jnp.asarray, rows), padded(order, max(len(order), plan.block)))
-        found = _map_piece(function, ordered, jnp.sum(wanted), plan.block)
-        found = take(found, jnp.argsort(order))
-        return found if otherwise is None else select(wanted, found, otherwise)
+    if is_traced(function, rows, wanted) or not on_cpu():
+        return on_host(_map_wanted(function, rows, wanted, otherwise, plan.block))
     if not wanted.any() and otherwise is not None:
         return otherwise
     if wanted.all():

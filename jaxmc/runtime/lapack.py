@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from jaxmc.runtime.devices import on_cpu
+
 IN_PLACE = 200_000  # operations, below which jaxlib uses no threads
 # No less than jaxlib's estimate of the operations for each side³.
 COSTS = dict.fromkeys(("cholesky", "lu", "triangular_solve", "tridiagonal_solve"), 1)
@@ -84,7 +86,7 @@ def _rewritten(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
 
 def without_deadlock(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function of arrays that is about to be compiled."""
-    if jax.__version_info__ >= (0, 11, 1) or jax.default_backend() != "cpu":
+    if jax.__version_info__ >= (0, 11, 1) or not on_cpu():
         return function
 
     @functools.wraps(function)

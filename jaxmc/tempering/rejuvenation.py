@@ -37,8 +37,9 @@ from jaxmc.proposals.moments import match
 from jaxmc.proposals.student import Component, Geometry, StudentMixture
 from jaxmc.proposals.supplied import Prior
 from jaxmc.runtime import streams
-from jaxmc.runtime.batching import map_groups, on_cpu
+from jaxmc.runtime.batching import map_groups
 from jaxmc.runtime.control import repeat, stage
+from jaxmc.runtime.devices import on_cpu
 from jaxmc.runtime.pytrees import Array, Integer, Record, filled, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import drop_nan, finite_only

@@ -13,8 +13,8 @@ from jaxmc.model.line import Line
 from jaxmc.model.target import Target
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import streams
-from jaxmc.runtime.batching import on_cpu
 from jaxmc.runtime.control import stage
+from jaxmc.runtime.devices import on_cpu
 from jaxmc.runtime.pytrees import Array, is_traced, select, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.univariate import scalar, tangents

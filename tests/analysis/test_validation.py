@@ -1,13 +1,12 @@
 """Leave-one-out and cross-validation, against a Gaussian model's closed form."""
 
 import arviz as az
-import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
-from support import N, assert_close, key, quietly
+from support import N, assert_close, compilations, key, quietly
 
 import jaxmc
 
@@ -79,17 +78,9 @@ def test_folds(result, folds):
 
 def test_later_folds_compile_nothing(result):
     jaxmc.cross_validate(key(), result, 4)
-    events = []
-
-    def listen(name, *_, **__):
-        events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         jaxmc.cross_validate(key(1), result, 4)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [name for name in events if "backend_compile" in name]
+    assert not compiled
 
 
 def test_only_the_doubtful_points_are_refitted():

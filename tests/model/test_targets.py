@@ -17,7 +17,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.distributions import constraints
 from numpyro.infer.util import log_density
 from scipy import stats
-from support import N, Y, assert_moments, conjugate, flat, key, model
+from support import N, Y, assert_moments, compilations, conjugate, flat, key, model
 
 import jaxmc
 
@@ -187,21 +187,14 @@ def test_models_that_need_the_values_of_their_data():
 
 
 def test_fifty_data_sets_share_one_compilation():
-    compilations, means = [], []
-
-    def listen(event, seconds, **_):
-        compilations.append(event)
-
+    means = []
     jaxmc.sample(key(), conjugate())
     arrays = len(jax.live_arrays())
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         for shift in range(50):
             result = jaxmc.sample(key(shift), conjugate(Y + shift))
             means.append(np.asarray(result.samples["mu"]).mean())
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in compilations if "backend_compile" in event or "mlir" in event]
+    assert not compiled
     assert len(jax.live_arrays()) < arrays + 50
     np.testing.assert_allclose(means, 1 + 0.75 * np.arange(50), atol=4.5 * 0.5 / np.sqrt(N / 2))
 

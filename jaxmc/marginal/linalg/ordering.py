@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxmc.runtime.devices import on_cpu
 from jaxmc.runtime.errors import Unsuitable
 from jaxmc.runtime.pytrees import Array, Record, static
 
@@ -99,7 +100,9 @@ def _independent(graph: sparse.csr_array, rng: np.random.Generator) -> np.ndarra
 
 def _batched(levels: list[np.ndarray], padding: list[int]) -> np.ndarray:
     total = sum(level.shape[1] for level in levels)
-    size = int(np.clip(total // (4 * len(levels) or 1), *BATCH_LIMITS))
+    mean = total // max(len(levels), 1)
+    # A GPU's time goes on the turns, of which it then takes at most two a level.
+    size = int(np.clip(mean // 4, *BATCH_LIMITS)) if on_cpu() else mean + 1
     fill = np.array(padding, np.int32)[:, None]
     parts = [part for each in levels for part in (each, fill.repeat(-each.shape[1] % size, 1))]
     joined = np.concatenate([fill[:, :0], *parts], axis=1, dtype=np.int32)

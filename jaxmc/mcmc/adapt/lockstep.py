@@ -14,7 +14,8 @@ from jaxmc.mcmc.kernels.transition import Chains, Kernel, Noise, Statistics, tra
 from jaxmc.model.density import Density
 from jaxmc.runtime import streams
 from jaxmc.runtime.arrays import namespace
-from jaxmc.runtime.batching import Plan, map_groups, num_cores, on_cpu
+from jaxmc.runtime.batching import Plan, map_groups
+from jaxmc.runtime.devices import num_cores, on_cpu
 from jaxmc.runtime.pytrees import Array, Integer, PyTree, float_type, take
 from jaxmc.runtime.streams import Stream
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxmc.runtime.arrays import matmul, namespace
+from jaxmc.runtime.devices import on_cpu
 from jaxmc.runtime.pytrees import Array, is_traced
 
 # Up to this dimension the metric is dense. More directions cost as much as a cheap gradient does.
@@ -45,9 +46,10 @@ class Metric(NamedTuple):
         if not len(self.variances):
             return vectors
         needed = (self.variances != 1).any()
-        if is_traced(self, vectors):
-            return jax.lax.cond(needed, stretched, lambda: vectors)
-        return stretched() if needed else vectors
+        if not is_traced(self, vectors):
+            return stretched() if needed else vectors
+        # A GPU would ask the host which way to go, in every leapfrog step.
+        return jax.lax.cond(needed, stretched, lambda: vectors) if on_cpu() else stretched()
 
     def unwhiten(self, noise: Array) -> Array:
         return self.scale * self._stretch(noise, 0.5)

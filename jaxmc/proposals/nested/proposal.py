@@ -20,7 +20,8 @@ from jaxmc.proposals.student import Component, StudentMixture
 from jaxmc.runtime import arrays, streams
 from jaxmc.runtime.arrays import matmul, namespace, put
 from jaxmc.runtime.batching import in_chunks
-from jaxmc.runtime.control import branch, either
+from jaxmc.runtime.control import branch, either, stage
+from jaxmc.runtime.devices import on_cpu
 from jaxmc.runtime.pytrees import Array, Scalar, filled, on_host, select, static, surely
 from jaxmc.runtime.streams import Stream
 
@@ -182,6 +183,10 @@ class NestedLaplace(NestedState, kw_only=True):
         return hyper, log_densities, namespace(hyper).argsort(self.distances(hyper))
 
     def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
+        """A GPU makes its own noise, in one program."""
+        return (NestedLaplace._drawn if on_cpu() else _drawn_at_once)(self, stream, size)
+
+    def _drawn(self, stream: Stream, size: int) -> tuple[Array, Array]:
         hyper, log_densities, order = self.sorted_draws(stream, size)
 
         def draw(start: int, rows: Array) -> tuple[Array, Array]:
@@ -205,3 +210,6 @@ class NestedLaplace(NestedState, kw_only=True):
         # Newton's loop has no gradient. The model's is near enough to guide a trajectory.
         guide = jnp.nan_to_num(self.curvature.density.density_at(point), posinf=0, neginf=0)
         return (self.marginal.log_probs(hyper) + own)[0] + (guide - jax.lax.stop_gradient(guide))
+
+
+_drawn_at_once = stage("size")(NestedLaplace._drawn)
