@@ -63,7 +63,8 @@ def _in_blocks(
 def _is_accepted(result: Draws) -> bool:
     """Traced data have not been checked yet, as those of a direct call are."""
     try:
-        observations.check(result.target)
+        with interruption.unwrapped():
+            observations.check(result.target)
     except ValueError:
         return False
     return bool(result.reliable)

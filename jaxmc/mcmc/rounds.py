@@ -184,8 +184,9 @@ def plan(run: Run, earlier: Run, index: Integer, request: Request) -> Run:
 
     gentler = has(Problem.DIVERGENT | Problem.STUCK)
     if request.criteria.usual and figures.num_divergences is not None:
-        # ArviZ warns of even one. That is worth a second run, but not the risk of an empty budget.
-        gentler |= (figures.num_divergences > 0) & (left > 4 * run.evaluations)
+        # ArviZ warns of even one. That is worth repeating a short run, if the budget is ample.
+        is_cheap = (run.thinning == request.thinning) & (left > 4 * run.evaluations)
+        gentler |= (figures.num_divergences > 0) & is_cheap
     gentler &= run.acceptance_level < len(TARGET_ACCEPTANCES) - 1
     gentler &= (index == 0) | ~(figures.r_hat > FAR_APART)
     # An unfinished warm-up is the likeliest cause of chains that disagree.

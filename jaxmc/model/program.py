@@ -21,8 +21,8 @@ from jaxmc.model.numpyro.recording import Recordings, Source, record
 from jaxmc.runtime import streams
 from jaxmc.runtime.batching import default_plan
 from jaxmc.runtime.cache import cached
-from jaxmc.runtime.control import numerics, stage
-from jaxmc.runtime.pytrees import Array, PyTree, float_type, is_traced, shapes_of
+from jaxmc.runtime.control import BRIEF_OPTIONS, branch, numerics, stage
+from jaxmc.runtime.pytrees import Array, PyTree, float_type, is_traced, on_host, shapes_of
 
 # Equal recordings get the same program, for as long as a target or the cache refers to it.
 _programs: "weakref.WeakValueDictionary[Hashable, Program]" = weakref.WeakValueDictionary()
@@ -182,9 +182,21 @@ def _restore(*_: Any) -> None:
     """Pickles of format 1 call this for their program, of which nothing can be checked."""
 
 
+@stage("program", options=BRIEF_OPTIONS)
+def _any_in_use(program: Program, data: Data) -> Data:
+    return padding.in_use(program.computations, data, one_by_one=False)
+
+
 @stage("program")
+def _each_in_use(program: Program, data: Data) -> Data:
+    return padding.in_use(program.computations, data, one_by_one=True)
+
+
 def _in_use(program: Program, data: Data) -> Data:
-    return padding.in_use(program.computations, data)
+    """As a rule no masked element matters, and then they need not be tried one by one."""
+    together = on_host(_any_in_use(program, data))
+    any_matters = sum(each.sum() for each in together) > 0
+    return jax.device_put(branch(any_matters, lambda: _each_in_use(program, data), together))
 
 
 def program_for(source: Source) -> tuple[Program, Data]:

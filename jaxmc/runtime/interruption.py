@@ -44,7 +44,7 @@ def converting(convert: Callable[[Any], Any]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _unwrapped() -> Iterator[None]:
+def unwrapped() -> Iterator[None]:
     """JAX turns an interrupt into a `ValueError` if it comes while pytrees are being compared."""
     try:
         yield
@@ -59,7 +59,7 @@ def salvaged(convert: Callable[[Any], Any]) -> Iterator[None]:
     """A `KeyboardInterrupt` goes on its way with a `result`, which is None if nothing was drawn."""
     slot: Slot = []
     try:
-        with setting(_latest, slot), _unwrapped():
+        with setting(_latest, slot), unwrapped():
             yield
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["result"] = None

@@ -3,8 +3,6 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxmc.model.graph.graph import Graph, Node
 from jaxmc.runtime.pytrees import Array
 
@@ -15,18 +13,7 @@ class Indices(NamedTuple):
     """Those of one lookup. Their last axis has an entry for each axis that is indexed."""
 
     index: Array  # type: ignore[assignment]
-    limit: Array  # the largest valid index
     has_negative: Any
-
-    @property
-    def are_beyond(self) -> Array:
-        return self.index > self.limit
-
-    def overrun(self) -> tuple[int, int]:
-        """The first index that lies past the end of its axis, and that axis's length."""
-        beyond = np.asarray(self.are_beyond)
-        limits = np.broadcast_to(self.limit, beyond.shape)
-        return int(np.asarray(self.index)[beyond][0]), int(limits[beyond][0]) + 1
 
 
 class Lookup(NamedTuple):
@@ -34,12 +21,11 @@ class Lookup(NamedTuple):
 
     table: int
     values: tuple[int, ...]  # the index, and then wherever that is tested for being negative
-    limit: np.ndarray
     is_plain: bool  # it silently takes the last entry for an index past the end
 
     def indices(self, known: dict[int, Any]) -> Indices:
         index, *negative = (known[value] for value in self.values)
-        return Indices(index, self.limit, sum(each.any() for each in negative) > 0)
+        return Indices(index, sum(each.any() for each in negative) > 0)
 
 
 def _sign_tests(graph: Graph, makers: dict[int, Node], index: int) -> list[int]:
@@ -64,8 +50,6 @@ def of(graph: Graph, unknown: Iterable[int]) -> list[Lookup]:
         if node.name != "gather" or node.inputs[1] in varying:
             continue
         table, index = node.inputs
-        room = np.subtract(graph.types[table].shape, node.params["slice_sizes"])
-        limit = room[list(node.params["dimension_numbers"].start_index_map)]
         is_plain = node.params["mode"].name == "PROMISE_IN_BOUNDS"
-        found.append(Lookup(table, (index, *_sign_tests(graph, makers, index)), limit, is_plain))
+        found.append(Lookup(table, (index, *_sign_tests(graph, makers, index)), is_plain))
     return found

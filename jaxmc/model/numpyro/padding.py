@@ -22,8 +22,8 @@ TRIALS = 8  # other values of an element that are tried, from a random position
 BLOCK = 64  # elements that are tried at once
 
 
-def in_use(compute: Computations, data: Data) -> Data:
-    """For each of `info.masked_finite`, whether some term changes with each masked element."""
+def in_use(compute: Computations, data: Data, one_by_one: bool) -> Data:
+    """For each of `info.masked_finite`, whether some term changes with its masked elements."""
 
     def choose(site: Message, steps: Steps) -> Array | None:
         if not is_open(site):
@@ -54,11 +54,10 @@ def in_use(compute: Computations, data: Data) -> Data:
 
             return jax.lax.map(changes, 1 + jnp.arange(TRIALS)).any()
 
-        def each() -> Array:
-            numbers = jnp.arange(old.size)
-            alone = in_blocks(lambda n: matters(numbers.reshape(old.shape) == n), numbers, BLOCK)
-            return alone.reshape(old.shape)
-
-        return jax.lax.cond(matters(masked), each, lambda: jnp.zeros_like(masked))
+        if not one_by_one:
+            return jnp.broadcast_to(matters(masked), old.shape)
+        numbers = jnp.arange(old.size)
+        alone = in_blocks(lambda n: matters(numbers.reshape(old.shape) == n), numbers, BLOCK)
+        return alone.reshape(old.shape)
 
     return tuple(map(of_site, compute.info.masked_finite))

@@ -26,7 +26,7 @@ from jaxmc.runtime.arguments import fits_in_memory
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.batching import default_plan, map_rows
 from jaxmc.runtime.control import eagerly, numerics, stage
-from jaxmc.runtime.pytrees import Array, Record, is_traced, length, on_host, static, take
+from jaxmc.runtime.pytrees import Array, Record, is_traced, length, on_host, static, surely, take
 from jaxmc.runtime.streams import Stream
 
 NUM_TRIALS = 32  # draws of the new elements, to see whether anything else changes with them
@@ -104,9 +104,16 @@ def _index_faults(fit: Survey, call: Survey) -> Faults:
         "stands for a label that the fit has not seen, give that group the next free number, and "
         "raise the number of groups."
     ] = negative
-    for lookup, each in zip(call.outline.lookups, call.indices, strict=True):
-        beyond = lookup.is_plain & each.are_beyond.any()
-        index, size = each.overrun() if not is_traced(beyond) and beyond else ("i", "n")
+    for each in call.ranges:
+        xp = namespace(each, fit.ranges)
+        # The fit was checked, so its own overruns are padding or the baseline of a `one_hot`.
+        codes = [xp.where(own.highest >= own.length, own.highest, -1) for own in fit.ranges]
+        is_known = xp.isin(each.highest, xp.concatenate([np.zeros(0, int), *codes]))
+        are_beyond = (each.highest >= each.length) & ~is_known
+        beyond = are_beyond.any()
+        index, size = "i", "n"
+        if surely(beyond):
+            index, size = each.highest[are_beyond][0], each.length[are_beyond][0]
         text = (
             f"At these arguments the model takes index {index} of an axis of length {size}. Pass "
             "the fit's number of groups, and to predict for a new group, raise that number."

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.model.graph import closures, lookups
+from jaxmc.model.graph import closures, lookups, overruns
 from jaxmc.model.graph.graph import Data
 from jaxmc.model.graph.lookups import Indices
 from jaxmc.model.numpyro import densities
@@ -98,6 +98,7 @@ class Outline:
 class Survey(NamedTuple):
     outline: Outline
     arrays: dict[int, Any]  # by their values in the outline's graph
+    ranges: list[overruns.Range]  # of all indices from the data
 
     @property
     def observed(self) -> Values:
@@ -121,15 +122,18 @@ def _wanted(outline: Outline) -> list[int]:
 
 
 @stage("outline")
-def _evaluated(outline: Outline, data: Data) -> list[Array]:
+def _evaluated(outline: Outline, data: Data) -> tuple[list[Array], list[overruns.Range]]:
     # A scan may compute from a latent and from data alone in one loop, so it is given zeros.
     blank = [jnp.zeros(each.shape, each.dtype) for each in jax.tree.leaves(outline.open)]
-    return outline.graph.pruned(_wanted(outline))((), [*blank, *data])
+    inputs = [*blank, *data]
+    unknown = [place < len(blank) for place in range(len(inputs))]
+    _, ranges = overruns.replay(outline.graph, inputs, unknown, iter(()))
+    return outline.graph.pruned(_wanted(outline))((), inputs), ranges
 
 
 def of(recordings: Recordings, data: Data) -> Survey:
     """Its arrays are NumPy's, unless the data are traced."""
     with numerics():
         outline = cached((Outline, recordings), lambda: Outline(recordings, shapes_of(data)))
-    arrays = on_host(eagerly(_evaluated, outline, data))
-    return Survey(outline, dict(zip(_wanted(outline), arrays, strict=True)))
+    arrays, ranges = on_host(eagerly(_evaluated, outline, data))
+    return Survey(outline, dict(zip(_wanted(outline), arrays, strict=True)), ranges)

@@ -235,3 +235,30 @@ def test_a_model_that_standardises_its_own_data_is_pointed_out(prepared, kind, n
     with pytest.warns(jaxmc.ReliabilityWarning, match="standardises"):
         result.predict(key(), kind(new))
     assert result.predict(key(), kind(X))["y"].shape == (8, 50)
+
+
+LOOKUPS = {
+    "one_hot": lambda effect, group: jax.nn.one_hot(group, 3) @ effect,
+    "scan": lambda effect, group: jax.lax.map(lambda one: effect[one], group),
+}
+
+
+def looked_up(lookup, group, y=None):
+    effect = numpyro.sample("effect", dist.Normal().expand([3]))
+    numpyro.sample("y", dist.Normal(LOOKUPS[lookup](effect, group), 0.01), obs=y)
+
+
+@pytest.mark.parametrize("lookup", LOOKUPS)
+def test_a_new_index_past_the_end_is_refused_however_it_is_spelt(lookup):
+    effects = np.array([1.0, 2, 3])
+    result = drawn(looked_up, lookup, np.arange(6) % 3, np.tile(effects, 2), effect=effects)
+    predicted = result.predict(key(), lookup, np.array([2, 0]))["y"]
+    np.testing.assert_allclose(predicted.mean(axis=0), [3, 1], atol=0.01)
+    with pytest.raises(ValueError, match="index 3 of an axis of length 3"):
+        result.predict(key(), lookup, np.array([3, 0]))
+
+
+def test_the_baseline_of_a_one_hot_can_be_predicted():
+    result = drawn(looked_up, "one_hot", np.arange(4), np.zeros(4), effect=np.ones(3))
+    predicted = result.predict(key(), "one_hot", np.array([3, 0]))["y"]
+    np.testing.assert_allclose(predicted.mean(axis=0), [0, 1], atol=0.01)
