@@ -19,6 +19,6 @@ def test_the_manual_has_a_place_for_the_table_of_each_timing():
     page = RUNNER["PAGE"].read_text(encoding="utf-8")
     places = set(re.findall(r"<!-- (\w+) -->", page)) - {"end"}
     assert places == RUNNER["BENCHMARKS"].keys() - {"accuracy", "studies"}
-    new = RUNNER["with_tables"](page, "batch", "| new |")
-    assert "<!-- batch -->\n\n| new |\n\n<!-- end -->" in new
+    new = RUNNER["with_tables"](page, "many", "| new |")
+    assert "<!-- many -->\n\n| new |\n\n<!-- end -->" in new
     assert new.count("<!-- end -->") == len(places)

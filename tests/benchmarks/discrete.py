@@ -5,17 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.tree_util import Partial
-from numpyro.infer import HMC, NUTS, DiscreteHMCGibbs, MixedHMC, init_to_value
-from shared import clocked, cost_of, installed, report, row, sized, some, timed
+from numpyro.infer import NUTS, DiscreteHMCGibbs, init_to_value
+from shared import clocked, cost_of, installed, report, sized, some
 
 import jaxmc
-from jaxmc.mcmc.kernels import gibbs
-from jaxmc.model.density import Density
-from jaxmc.runtime import streams
 
 WANTED, WARMUP = 2_000, 150
-MIXED_STEP, MIXED_LENGTH = 0.02, 0.2  # these posteriors have standard deviations near 0.1
 
 
 def mixture(y, marked=False):
@@ -50,23 +45,10 @@ def compare(label, model, data, peer_args, sites, discrete_start):
     ours = seconds * WANTED / float(result.check().ess)
     draw = {name: jnp.asarray(each[0]) for name, each in result.samples.items()}
     start = init_to_value(values={site: draw[site] for site in sites})
-    # Its own adaptation can shrink the step without limit, and a trajectory then never ends.
-    leapfrog = HMC(
-        model,
-        step_size=MIXED_STEP,
-        adapt_step_size=False,
-        adapt_mass_matrix=False,
-        trajectory_length=MIXED_LENGTH,
-        init_strategy=start,
-    )
-    kernels = {
-        "DiscreteHMCGibbs": DiscreteHMCGibbs(NUTS(model, init_strategy=start), modified=True),
-        "MixedHMC": MixedHMC(leapfrog, modified=True),
-    }
     args = (jnp.asarray(data), *peer_args)
-    for name, kernel in some(kernels.items()):
-        cost = cost_of(kernel, args, sites, discrete_start(draw), WARMUP)
-        report(label, ours, cost.compiled(WANTED), name)
+    kernel = DiscreteHMCGibbs(NUTS(model, init_strategy=start), modified=True)
+    cost = cost_of(kernel, args, sites, discrete_start(draw), WARMUP)
+    report(label, ours, cost.compiled(WANTED), "DiscreteHMCGibbs")
     if model is mixture and installed("funsor"):
         cost = cost_of(NUTS(model, init_strategy=start), (*args, True), sites, warmup=WARMUP)
         report(label, ours, cost.compiled(WANTED), "enumerated NUTS")
@@ -89,19 +71,3 @@ def discrete():
     ]
     for case in some(cases):
         compare(*case)
-
-
-def sweeps():
-    """One sweep of 20 chains over a plate of assignments."""
-    for size in some((1_000, 10_000, 100_000)):
-        density = jaxmc.from_numpyro(mixture, np.random.default_rng(0).normal(size=size))
-        planning, blocks = clocked(gibbs.blocks_for, density)
-
-        @jax.jit
-        def sweep(density, blocks, joint, single):
-            terms = Partial(Density.terms, density, joint)
-            return gibbs.sweep(streams.fixed(), terms, blocks, jnp.zeros_like(single), single)
-
-        seconds, _ = timed(sweep, density, blocks, jnp.zeros((5, 20)), jnp.zeros((size, 20)))
-        each = 1e9 * seconds / size / 20
-        row({"Assignments": size, "Analysis, s": planning, "An element of a chain, ns": each})

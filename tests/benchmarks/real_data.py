@@ -69,12 +69,12 @@ def posteriors():
         first = [in_new_process(real_script, name, by)[0] for by in ("jaxmc", "NUTS")]
         ratios.append((theirs / (each * WANTED), first[1] / first[0]))
         cells = {"Posterior": label, "Parameters": size, "Method": shared.method_of(result)}
-        row(cells | dict(zip(("Compiled", "New process"), ratios[-1], strict=True)))
+        row(cells | dict(zip(("Ratio, compiled", "Ratio, new process"), ratios[-1], strict=True)))
     for label, (compiled, new) in {
         "Geometric mean": stats.gmean(ratios),
         "Least": np.min(ratios, axis=0),
     }.items():
-        row({"All of them": label, "Compiled": compiled, "New process": new})
+        row({"All of them": label, "Ratio, compiled": compiled, "Ratio, new process": new})
 
 
 def draws_of(result, column):

@@ -13,13 +13,10 @@ PAGE = HERE.parents[1] / "docs" / "performance.md"
 MODULES = {
     "known_answers": "accuracy studies",
     "real_data": "posteriors reference_draws",
-    "against_nuts": "warm cold batch many dimension long_models",
-    "hierarchical": "hierarchies awkward",
-    "nested": "fields field_scaling",
-    "discrete": "discrete sweeps",
-    "against_peers": "targets proposals metropolis weights adaptive",
-    "shares": "first_fits persistent_cache evidence coverage influence",
-    "scaling": "cores memory",
+    "against_nuts": "many dimension",
+    "nested": "fields",
+    "discrete": "discrete",
+    "scaling": "memory",
 }
 BENCHMARKS = {name: module for module, names in MODULES.items() for name in names.split()}
 

@@ -1,9 +1,7 @@
-"""Time and peak memory as the draws, the data and the cores grow.
+"""Time and peak memory as the draws and the data grow.
 
 Each measurement has a process to itself.
 """
-
-import os
 
 import jax
 import shared
@@ -28,24 +26,11 @@ def measure(work, draws, rows):
 
 def memory():
     cases = [
-        ("sample", 10**5, 10**3),
         ("sample", 10**6, 10**3),
         ("sample", 4_000, 10**5),
         ("sample", 4_000, 10**6),
         ("integrate", 10**7, 100),
-        ("integrate", 10**8, 100),
     ]
     for work, draws, rows in sized(cases, [("integrate", 4_000, 1_000)]):
         cells = {"Call": f"`{work}`", "Draws": draws, "Rows": rows}
         row(cells | in_new_process(measure, work, draws, rows)[1])
-
-
-def cores():
-    if not hasattr(os, "sched_setaffinity"):
-        return
-    allowed = sorted(os.sched_getaffinity(0))
-    for count in shared.some((1, 2)):
-        os.sched_setaffinity(0, allowed[:count])  # which a new process inherits
-        found = in_new_process(measure, "sample", sized(10**6, 4_000), 10**3)[1]
-        os.sched_setaffinity(0, allowed)
-        row({"Cores": count} | found)

@@ -44,28 +44,17 @@ def clocked(function, *args):
     return time.perf_counter() - start, value
 
 
-def timed(function, *args, repeats=5):
-    """The median time once compiled, and the value."""
-    _, value = clocked(function, *args)
-    times = [clocked(function, *args)[0] for _ in range(sized(repeats, 1))]
-    return float(np.median(times)), value
-
-
-def in_new_process(function, *args, cache=None):
+def in_new_process(function, *args):
     """The seconds from its start to its exit, and the function's value.
 
-    It compiles everything, unless it is given the folder of a persistent `cache`. A tiny run
-    measures nothing, and so spares itself the process.
+    A tiny run measures nothing, and so spares itself the process.
     """
-    return clocked(function, *args) if TINY else spawned(function, *args, cache=cache)
-
-
-def spawned(function, *args, cache=None):
+    if TINY:
+        return clocked(function, *args)
     module = function.__module__
     code = f"import json, {module}; print(json.dumps({module}.{function.__name__}(*{args!r})))"
     environment = {
-        "JAX_COMPILATION_CACHE_DIR": cache or "",
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
         "JAX_ENABLE_X64": str(jax.config.jax_enable_x64),
     }
     options = {"cwd": Path(__file__).parent, "env": os.environ | environment}
@@ -90,7 +79,6 @@ def least_ess(chains):
 class Cost(NamedTuple):
     """Of a chain, in seconds."""
 
-    compiling: float
     warming: float
     effective_draw: float
 
@@ -111,14 +99,14 @@ def cost_of(kernel, args, sites=None, start=None, warmup=500):
         advance = jax.jit(lambda state: jax.lax.scan(step, state, length=warmup))
         return advance.lower(state).compile(), state
 
-    compiling, (advance, state) = clocked(compiled)
+    advance, state = compiled()
     warming, (state, block) = clocked(advance, state)
     draws, seconds, ess = np.asarray(block)[:0], 0, 0
     while seconds < sized(15, 1e-9) and not (len(draws) >= 2_000 and ess >= 200):
         elapsed, (state, block) = clocked(advance, state)
         draws, seconds = np.concatenate([draws, block]), seconds + elapsed
         ess = min(least_ess(draws[None]), len(draws))
-    return Cost(compiling, warming, seconds / ess)
+    return Cost(warming, seconds / ess)
 
 
 heading = []  # of the table that is being printed
@@ -141,10 +129,10 @@ def in_figures(value):
 def report(label, ours, theirs, peer):
     row(
         {
-            "Work": label,
-            "Seconds": ours,
+            "Model": label,
+            "jaxmc's seconds": ours,
             "Peer": peer,
-            "Its seconds": theirs,
+            "The peer's seconds": theirs,
             "Ratio": theirs / ours,
         }
     )
@@ -190,11 +178,3 @@ def logistic_data(rows, columns):
 
 def hierarchy_data(groups):
     return (jnp.asarray(np.random.default_rng(0).normal(1, 1.4, groups)),)
-
-
-def problems():
-    return {
-        "regression, 1,000 rows": (regression, *regression_data(1_000, 5)),
-        "logistic, 500 rows": (logistic, *logistic_data(500, 8)),
-        "hierarchy, 8 groups": (hierarchy, *hierarchy_data(8)),
-    }
