@@ -55,7 +55,7 @@ class Structure(NamedTuple):
         except Unsuitable:
             return plain
         if field.num_hyperparameters:
-            return plain._replace(has_field=True)
+            return plain._replace(has_field=field.acts_as_effects)
         return plain._replace(num_rows=program.largest_matrix / size)
 
     @property

@@ -13,9 +13,11 @@ from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.program import Program
 from jaxmc.runtime.arrays import namespace
 from jaxmc.runtime.control import branch
-from jaxmc.runtime.pytrees import Array, float_type
+from jaxmc.runtime.pytrees import Array, filled, float_type
 
 APART = 1.1  # the R-hat beyond which a longer warm-up is tried before longer chains
+# Smaller steps will not mend this one, and slow chains do not get from it to APART by sorting.
+FAR_APART = 1.5
 SHORT_CHAIN = 16  # draws; a shorter chain cannot show whether it is stuck
 # Draws in all, as in the four chains of 1,000 for which R-hat's limits are meant.
 LEAST_JUDGED = 4_000
@@ -57,7 +59,7 @@ def _is_relabelled(program: Program, values: Values, size: int, num_chains: int)
     before, after = (
         diagnostics.r_hat(xp.concatenate(each), num_chains).max() for each in (tables, ordered)
     )
-    return (after < APART) & (before > APART)
+    return (after < APART) & (before > FAR_APART)
 
 
 def mixing_report(program: Program, values: Values, marks: Array, criteria: Criteria) -> Report:
@@ -87,7 +89,9 @@ def mixing_report(program: Program, values: Values, marks: Array, criteria: Crit
     if criteria.num_draws >= SHORT_CHAIN and program.layout.num_continuous > 1:
         sizes_of_run = len(marks), criteria.num_chains
         problems[Problem.RELABELLED] = branch(
-            r_hat > APART, lambda: _is_relabelled(program, values, *sizes_of_run), np.asarray(False)
+            r_hat > APART,
+            lambda: _is_relabelled(program, values, *sizes_of_run),
+            filled(dtype=bool),
         )
     nested = diagnostics.has_superchains(criteria.num_chains)
     found = Diagnostics(

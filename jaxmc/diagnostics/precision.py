@@ -36,9 +36,10 @@ def can_be_widened(target: Target) -> bool:
 
 
 def _widened(target: Target, source: Source) -> Target | None:
+    in_use = target.data[len(target.data) - len(target.program.info.masked_finite) :]
     try:
         with jax.enable_x64(True):
-            wide = target_for(widened(source))
+            wide = target_for(widened(source), in_use)
             if (own := target.program.computations.recordings) is not target.program.recorded:
                 wide = summing.marginalised(wide, own.summed)
     except Exception:  # the model names float32 itself, as the type of a loop's state

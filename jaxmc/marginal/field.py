@@ -120,6 +120,14 @@ class Field:
     def cut(self) -> affine.Cut:
         return _cut(self.program, self.names)
 
+    @property
+    def acts_as_effects(self) -> bool:
+        """Not so if it drives a recurrence or shapes a covariance, and is then seldom Gaussian."""
+        outer = self.cut.outer
+        border = outer.inputs[len(outer.inputs) - len(self.cut.inner.outputs) :]
+        nodes = outer.downstream(border)
+        return not any(node.rule.dependence in ("scan", "by_matrix") for node in nodes)
+
     @functools.cached_property
     def walks(self) -> list[Walk]:
         sites = zip(self.program.layout.sites, self.cut.inner.inputs, strict=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.diagnostics import verdicts
 from jaxmc.diagnostics.chains import lie_outside
-from jaxmc.diagnostics.mixing import APART, SHORT_CHAIN, Criteria, mixing_report
+from jaxmc.diagnostics.mixing import APART, FAR_APART, SHORT_CHAIN, Criteria, mixing_report
 from jaxmc.diagnostics.report import Report
 from jaxmc.diagnostics.verdicts import Problem
 from jaxmc.mcmc.adapt import lockstep, window
@@ -27,7 +27,6 @@ from jaxmc.runtime.streams import Stream
 TARGET_ACCEPTANCES = (0.87, 0.96, 0.99)  # the aim of the step size, after each run that diverged
 # Of the transitions. A region that the chains cannot enter shows about as often as it is due.
 MOST_DIVERGENT = 1e-3
-FAR_APART = 1.5  # an R-hat that smaller steps will not mend, if a second warm-up has not
 MOST_ROUNDS = 8
 MOST_GROWTH = 8  # of the thinning in one round, since a low ESS is itself a poor estimate
 # Numbers computed between returns to Python, which take about a second.

@@ -9,6 +9,7 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from jaxmc.model import observations
+from jaxmc.model.graph.graph import Data
 from jaxmc.model.numpyro.arguments import copied, is_numbers
 from jaxmc.model.numpyro.functions import DensityModel
 from jaxmc.model.numpyro.recording import Source
@@ -17,8 +18,8 @@ from jaxmc.model.target import Target
 from jaxmc.runtime.pytrees import PyTree, is_traced
 
 
-def target_for(source: Source) -> Target:
-    program, data = program_for(source)
+def target_for(source: Source, in_use: Data = ()) -> Target:
+    program, data = program_for(source, in_use)
     if program.model != source.model:
         program.model = None
     return Target(data, None, program, program.plan, source=source, memo={})

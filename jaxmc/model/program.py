@@ -199,14 +199,16 @@ def _in_use(program: Program, data: Data) -> Data:
     return jax.device_put(branch(any_matters, lambda: _each_in_use(program, data), together))
 
 
-def program_for(source: Source) -> tuple[Program, Data]:
+def program_for(source: Source, in_use: Data = ()) -> tuple[Program, Data]:
+    """What is `in_use` of its masked elements may be known from another precision."""
     recordings, data = record(source)
     with _making, numerics():
         program = _programs.get(recordings)
         if program is None:
             program = _programs[recordings] = Program(recordings, source, data)
     if program.info.masked_finite:
-        data += _in_use(program, data)
+        is_known = shapes_of(in_use) == program.shapes[len(data) :]
+        data += in_use if is_known else _in_use(program, data)
     if not is_traced(source[1:], data):
         program.latest = source, data
     return cached(program, lambda: program), data

@@ -183,7 +183,7 @@ def can_share(plan: Plan) -> bool:
     return plan.threads and plan.mesh is None and on_cpu() and not is_transformed()
 
 
-def _gathered(work: Callable[[int], T], order: np.ndarray, piece: int, plan: Plan) -> T:
+def _gathered(work: Callable[[int], T], order: Array, piece: int, plan: Plan) -> T:
     """`work(start)` gives the rows that belong at `order[start : start + piece]`."""
     output: Any = None
     starts = range(0, len(order), piece)

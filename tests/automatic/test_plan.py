@@ -56,6 +56,17 @@ def counts(y):
         numpyro.sample("y", dist.Poisson(jnp.exp(numpyro.sample("x", dist.Normal(0, tau)))), obs=y)
 
 
+def relevances(x, y):
+    tau = numpyro.sample("tau", dist.HalfNormal())
+    scaled = x * jnp.exp(numpyro.sample("log_scale", dist.Normal(0, tau).expand(x.shape[1:])))
+    numpyro.sample("y", dist.MultivariateNormal(0, scaled @ scaled.T + np.eye(len(y))), obs=y)
+
+
+def test_a_site_that_shapes_a_covariance_is_no_field():
+    target = jaxmc.from_numpyro(relevances, np.eye(6, 20), np.ones(6))
+    assert tried(Structure.of(target), SLOW) == "chains"
+
+
 def test_the_structure_of_a_model():
     assert Structure.of(conjugate()) == Structure(1)
     assert Structure.of(jaxmc.from_numpyro(counts, np.arange(30))) == Structure(31, True, True)

@@ -35,6 +35,7 @@ from jaxmc.model.numpyro.handlers import (
 from jaxmc.model.numpyro.skeletons import put_together, take_apart
 from jaxmc.runtime import private, streams
 from jaxmc.runtime.arrays import namespace
+from jaxmc.runtime.control import BRIEF_OPTIONS, stage
 from jaxmc.runtime.errors import NEEDS_VALUES, Refusal
 from jaxmc.runtime.pytrees import Array, float_type, is_traced
 
@@ -356,8 +357,13 @@ def has_jumps(recording: Recording) -> bool:
     return any(not graph.reads.keys() >= set(node.inputs) for node in rounding)
 
 
+@stage("recording", options=BRIEF_OPTIONS)
+def _decided(recording: Recording, data: Data) -> list[Array]:
+    pruned = recording.graph.pruned([node.outputs[0] for node in _jumps(recording.graph)])
+    return pruned(data, [None, None])
+
+
 def decisions(recording: Recording, data: Data) -> set[tuple[float, ...]]:
     """What the model's comparisons of its data, and its own random numbers, come to."""
-    pruned = recording.graph.pruned([node.outputs[0] for node in _jumps(recording.graph)])
-    found = jax.jit(lambda data: pruned(data, [None, None]))(data)
+    found = _decided(recording, data)
     return {tuple(np.nan_to_num(np.asarray(each, float)).ravel().tolist()) for each in found}

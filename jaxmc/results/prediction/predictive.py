@@ -113,7 +113,7 @@ def _index_faults(fit: Survey, call: Survey) -> Faults:
         beyond = are_beyond.any()
         index, size = "i", "n"
         if surely(beyond):
-            index, size = each.highest[are_beyond][0], each.length[are_beyond][0]
+            index, size = (str(part[are_beyond][0]) for part in (each.highest, each.length))
         text = (
             f"At these arguments the model takes index {index} of an axis of length {size}. Pass "
             "the fit's number of groups, and to predict for a new group, raise that number."
