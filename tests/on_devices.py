@@ -1,5 +1,5 @@
-"""Run by test_devices.py: with no argument on three devices, and with an address and a rank as one
-of two processes.
+"""Run by test_devices.py: with the name of a part on three devices, and with an address and a
+rank as one of two processes.
 """
 
 import json
@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-if len(sys.argv) > 1:
+if len(sys.argv) > 2:
     # With JAX 0.12.1, CPU processes that load their collectives from a shared compilation cache
     # wait for ever.
     jax.config.update("jax_enable_compilation_cache", False)
@@ -33,14 +33,19 @@ import jaxmc
 mesh, figures = jax.make_mesh((jax.device_count(),), ("anything",)), {}
 assert mesh.size > 1
 SIZE = N - N % mesh.size
-others = ["hmc", "sir", "rejection", "smc", "adaptive_rejection", "inverse_transform"]
-for name in ["importance", "metropolis"] + others * (jax.process_count() == 1):
+part = sys.argv[1] if jax.process_count() == 1 else "processes"
+SAMPLERS = {
+    "usual": ["importance", "sir", "hmc"],
+    "others": ["metropolis", "rejection", "smc", "adaptive_rejection", "inverse_transform"],
+    "processes": ["importance", "metropolis"],
+}
+for name in SAMPLERS[part]:
     result = getattr(jaxmc, name)(
         key(), conjugate(), 100 if name == "hmc" else SIZE, mesh=mesh
     ).check()
     mean, error = result.expectation(lambda draw: draw["mu"])
     figures[name] = float(mean), float(error), [float(part) for part in result.log_evidence or ()]
-if jax.process_count() == 1:
+if part == "usual":
     # Random numbers belong to chunks of draws, and not to devices.
     assert (
         abs(
@@ -51,6 +56,7 @@ if jax.process_count() == 1:
     )
     fits = jaxmc.sample_many(key(), model, Y + np.arange(4)[:, None], mesh=mesh).check()
     assert_moments(fits[3].samples["mu"], stats.norm(3.25, 0.5), fits.ess[3])
+elif part == "others":
     # Compiled whole, as on a GPU, it is one program for all three.
     bowl = jaxmc.from_log_density(lambda x: -x @ x / 2, np.zeros(7))
     whole = jax.jit(lambda key: jaxmc.sir(key, bowl, N, mesh=mesh)).lower(key()).compile()

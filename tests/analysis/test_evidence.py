@@ -82,6 +82,7 @@ def test_a_batch_of_evidences():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.study
 def test_annealing_rescues_a_bridge_with_no_overlap():
     def skewed():  # normalised, and in 300 dimensions far from any normal
         numpyro.sample("x", dist.Gamma(1.0).expand([300]))
@@ -165,6 +166,7 @@ def test_a_hierarchy_and_a_funnel_from_nuts():
     # SA replaces one point of its population at a step, so its draws are the least independent.
     [(SA, 1, 25 * N), (AIES, 8, N), (jaxmc.RandomWalkMetropolis, 4, N), (jaxmc.HMC, 4, N)],
 )
+@pytest.mark.study
 def test_other_kernels(kernel, num_chains, num_samples):
     mcmc = run(kernel(model), Y, num_samples=num_samples, num_chains=num_chains)
     assert_evidence(jaxmc.from_mcmc(mcmc, Y), LOG_EVIDENCE)

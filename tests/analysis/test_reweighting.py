@@ -20,6 +20,7 @@ def visited(visits, marks):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("marks", [{}, {"enumerate": "parallel"}], ids=["drawn", "summed"])
+@pytest.mark.study
 def test_an_observation_that_alone_rules_a_value_out(marks):
     def reliable(visits):
         result = jaxmc.sample(key(), jaxmc.from_numpyro(visited, np.array(visits), marks))

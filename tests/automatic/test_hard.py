@@ -35,7 +35,9 @@ def squared():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", [jaxmc.sample, jaxmc.smc, jaxmc.rejection])
+@pytest.mark.parametrize(
+    "sampler", [jaxmc.sample, pytest.param(jaxmc.smc, marks=pytest.mark.study), jaxmc.rejection]
+)
 def test_two_modes_get_their_masses(sampler):
     for seed in range(3):
         result = sampler(key(seed), jaxmc.from_numpyro(squared), N)
@@ -71,6 +73,7 @@ def banana(x):
 
 @pytest.mark.parametrize("sampler", [jaxmc.sample, jaxmc.sir])
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_banana(sampler):
     result = sampler(key(), jaxmc.from_log_density(banana, np.zeros(2)), N)
     x, y = result.samples.T

@@ -137,6 +137,7 @@ def test_a_clamp_that_float64_has_too_is_flagged():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.study
 def test_a_proper_prior_that_is_piled_at_a_bound(masked):
     def rare():
         prior = dist.Beta(0.1, 0.9)

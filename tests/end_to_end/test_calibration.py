@@ -62,7 +62,8 @@ def figures(result):
 )
 def test_intervals_cover_and_ess_is_honest_under_jit_and_vmap(sampler, options):
     def fit(key, count):
-        return sampler(key, jaxmc.from_numpyro(surprising_count, count), N, **options)
+        size = N // options.get("num_chains", 1)
+        return sampler(key, jaxmc.from_numpyro(surprising_count, count), size, **options)
 
     batch = optimised_jit(jax.vmap(lambda *member: figures(fit(*member))))
     keys = jax.random.split(key(), (KEYS // BATCH, BATCH + 1))

@@ -81,6 +81,7 @@ def test_rare_tail(example):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_truncated_beta(example):
     result = example.result.check()
     assert_chance([result.diagnostics.acceptance_rate], 0.7264, result.diagnostics.num_proposals)
@@ -102,6 +103,7 @@ def test_log_concave(example):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_constructions(example):
     assert len(example.p_values) == 9 and min(example.p_values.values()) > LEAST_P
 
@@ -199,6 +201,7 @@ def test_scipy_likelihood(example):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_probit(example):
     mean = example.weights @ example.grid
     variance = example.weights @ (example.grid - mean) ** 2
@@ -214,6 +217,7 @@ def test_calibration(example):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_occupancy(example, scratch):
     result = example.result.check()
     assert_mean(example.occupied, example.exact.sum(), example.occupied.std(), result.ess)

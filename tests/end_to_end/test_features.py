@@ -230,8 +230,8 @@ def external(kind):
         for column in columns("metropolis")
     ]
     + [(kind, "sir") for kind in ("", "while_loop", "steps")]
-    + [("", "kernel")]
-    + [pytest.param(kind, "kernel", marks=pytest.mark.study) for kind in ("while_loop", "steps")]
+    + [pytest.param(kind, "kernel", marks=pytest.mark.study) for kind in ("", "while_loop")]
+    + [("steps", "kernel")]
     + [pytest.param("steps", "rejection", marks=pytest.mark.slow)],
 )
 @pytest.mark.slow

@@ -73,7 +73,13 @@ def test_direct_calls_are_right_and_repeatable(sampler, precision):
     "precision", ["float32", pytest.param("float64", marks=pytest.mark.study)], indirect=True
 )
 @pytest.mark.parametrize(  # test_calibration.py and test_traced.py have the others
-    "sampler", [jaxmc.smc, hmc, jaxmc.adaptive_rejection, jaxmc.inverse_transform]
+    "sampler",
+    [
+        pytest.param(jaxmc.smc, marks=pytest.mark.study),
+        hmc,
+        jaxmc.adaptive_rejection,
+        jaxmc.inverse_transform,
+    ],
 )
 @pytest.mark.slow
 def test_under_jit_and_vmap_one_bad_member_fails_alone(sampler, precision):
@@ -108,6 +114,7 @@ def test_jit_gives_the_draws_of_a_direct_call():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_shared_key_and_a_density_that_closes_over_a_traced_value():
     def mean(centre):
         return jaxmc.sir(

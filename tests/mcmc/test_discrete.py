@@ -209,7 +209,9 @@ def occupancy(y):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", ["sample", "kernel", "metropolis", pytest.param("smc", marks=pytest.mark.study)]
+    "method",
+    ["sample"]
+    + [pytest.param(n, marks=pytest.mark.study) for n in ("kernel", "metropolis", "smc")],
 )
 def test_a_gradient_that_is_nan_at_zero(method):
     rng = np.random.default_rng(0)

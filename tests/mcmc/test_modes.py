@@ -38,7 +38,7 @@ def test_a_mode_that_looks_small_is_weighed(precision):
     assert share.standard_error >= 0.9 * np.sqrt(0.09 / result.ess)
 
 
-@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.study)])
 def test_chains_alone_say_that_they_have_seen_it(compiled):
     def run(key):
         return jaxmc.hmc(key, jaxmc.from_numpyro(correlated_or_narrow), 100)
@@ -101,7 +101,7 @@ def test_swapped_labels_are_named():
     assert says(result, "swap labels") and says(result, "ordered constraint")
 
 
-@pytest.mark.parametrize("num_modes", [1, 2, 3])
+@pytest.mark.parametrize("num_modes", [1, pytest.param(2, marks=pytest.mark.study), 3])
 def test_generated_targets(num_modes):
     mixtures = [modes.generate(seed, num_modes, 20) for seed in range(3)]
     assert [modes.outcome(each)[0] for each in mixtures] == ["right"] * 3

@@ -98,6 +98,7 @@ def test_a_start_shows_sample_a_mode_that_no_search_finds():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_under_jit_a_result_gives_starts():
     first = jaxmc.sample(key(), conjugate())
     second = jax.jit(lambda y, init: jaxmc.sample(key(), conjugate(y), init=init))(Y + 4, first)

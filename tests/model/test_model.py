@@ -254,6 +254,7 @@ IMPORTS = ["arviz, jaxmc, numpyro", "arviz, numpyro, jaxmc", "jaxmc, arviz, nump
 @pytest.mark.slow
 @pytest.mark.stacks
 @pytest.mark.parametrize("order", IMPORTS)
+@pytest.mark.study
 def test_any_order_of_imports(order):
     script = f"""import {order}
 def model():

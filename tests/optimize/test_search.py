@@ -61,6 +61,7 @@ def mass_of_the_far_root():
     ids=lambda problem: problem[0].__name__,
 )
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_root_in_the_prior_s_tail(problem):
     for seed in SEEDS:
         result = jaxmc.sir(key(seed), jaxmc.from_numpyro(*problem), N)

@@ -15,7 +15,11 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    ("design", "prior"), [(scales.uneven_groups, "exponential"), (scales.walk, "half-normal")]
+    ("design", "prior"),
+    [
+        (scales.uneven_groups, "exponential"),
+        pytest.param(scales.walk, "half-normal", marks=pytest.mark.study),
+    ],
 )
 def test_generated_models_with_two_scales(design, prior):
     for seed in range(4):
@@ -104,7 +108,7 @@ def test_a_ridge_beyond_the_bound_on_a_count(budget):
     assert says(result, "give its rate a prior with a lighter tail")
 
 
-@pytest.mark.parametrize("is_imputed", [False, True])
+@pytest.mark.parametrize("is_imputed", [pytest.param(False, marks=pytest.mark.study), True])
 def test_a_walk_with_gaps_whose_noise_may_be_zero(is_imputed):
     size = 120
     seen, season = ~np.isin(np.arange(size), [0, 14, 15, 30, 110, 111]), np.arange(size) % 4

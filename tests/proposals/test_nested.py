@@ -186,7 +186,9 @@ def test_the_skew_follows_the_hyperparameters():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["importance", "metropolis", pytest.param("smc", marks=pytest.mark.study), "integrate"]
+    "name",
+    ["importance", "integrate"]
+    + [pytest.param(n, marks=pytest.mark.study) for n in ("metropolis", "smc")],
 )
 def test_each_sampler_takes_it(name):
     y = NESTED.data()

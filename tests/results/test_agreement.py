@@ -47,7 +47,13 @@ def entries(dataset):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")  # ArviZ's, on a folded constant
-@pytest.mark.parametrize("name", [pytest.param("schools", marks=pytest.mark.stacks), "clinics"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("schools", marks=pytest.mark.stacks),
+        pytest.param("clinics", marks=pytest.mark.study),
+    ],
+)
 def test_a_reliable_result_passes_arviz_s_checks(name):
     result = by_chains(key(), target_of(name)).check()
     exported = result.to_arviz()

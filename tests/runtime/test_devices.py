@@ -46,17 +46,17 @@ def assert_agrees(figures):
 
 
 @pytest.mark.slow
-def test_three_devices():
-    (figures,) = outputs([start()])
-    scalar = {"adaptive_rejection", "inverse_transform"}
-    assert (
-        figures.keys()
-        == {"importance", "sir", "rejection", "metropolis", "smc", "hmc", "kernel", "HMC"} | scalar
-    )
+@pytest.mark.parametrize(
+    ("part", "count"), [("usual", 3), pytest.param("others", 7, marks=pytest.mark.study)]
+)
+def test_three_devices(part, count):
+    (figures,) = outputs([start(part)])
+    assert len(figures) == count
     assert_agrees(figures)
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -88,6 +88,7 @@ def normal():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "num_keys"), [(jaxmc.rejection, 3), (jaxmc.sir, 1)])
+@pytest.mark.study
 def test_a_density_that_loses_its_digits_says_so(sampler, num_keys):
     naive = functools.partial(naive_cancer, betaln=by_gamma_functions)
     target = jaxmc.from_log_density(naive, np.array([-7.0, 6.0]))
