@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 
+from jaxmc.runtime import private
 from jaxmc.runtime.devices import on_cpu
 
 IN_PLACE = 200_000  # operations, below which jaxlib uses no threads
@@ -52,11 +52,7 @@ def _stand_in(primitive: core.Primitive) -> core.Primitive:
 
     stand_in.def_impl(primitive.bind)
     stand_in.def_effectful_abstract_eval(primitive.abstract_eval)
-    mlir.register_lowering(
-        stand_in, mlir.lower_fun(functools.partial(_in_parts, primitive), several)
-    )
-    batching.primitive_batchers[stand_in] = batched
-    ad.primitive_jvps[stand_in] = ad.primitive_jvps[primitive]
+    private.set_rules(stand_in, functools.partial(_in_parts, primitive), batched, like=primitive)
     return stand_in
 
 

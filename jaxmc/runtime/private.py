@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpyro
+from jax.interpreters import ad, batching, mlir
 
 Tracer = jax.core.Tracer
 ShapedArray = jax.core.ShapedArray
@@ -18,6 +19,13 @@ REPLAYED = "_control_flow_done"  # marks a site that a `scan` or a `cond` has al
 PREVIOUS = "_PREV_"  # prefixes the sites of an enumerated scan's first steps
 # Where each kind of mixture keeps its components.
 COMPONENT, COMPONENTS = "_component_distribution", "_component_distributions"
+
+
+def set_rules(primitive: Any, lowered: Any, batched: Any, like: Any) -> None:
+    """Of a new primitive, which has the derivative of the one that it is `like`."""
+    mlir.register_lowering(primitive, mlir.lower_fun(lowered, primitive.multiple_results))
+    batching.primitive_batchers[primitive] = batched
+    ad.primitive_jvps[primitive] = ad.primitive_jvps[like]
 
 
 def replace(owner: Any, name: str, value: Any) -> None:
