@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from numpyro.diagnostics import effective_sample_size
 from numpyro.distributions import constraints
 from scipy import special, stats
@@ -32,6 +33,7 @@ SIGMAS = 4.5  # a right answer misses by this many standard errors once in 150,0
 LEAST_P = 1e-4
 Y = np.array([1.0, 2.0, 1.0])
 LOG_EVIDENCE = stats.multivariate_normal(np.zeros(3), 1 + np.eye(3)).logpdf(Y)
+ONE_PRECISION_IN_CI = ["float32", pytest.param("float64", marks=pytest.mark.study)]
 
 
 def key(seed=0):

@@ -12,6 +12,7 @@ from jaxmc.tempering import smc
 
 MOST_COEFFICIENTS = 200  # beyond them a dense fit has too few draws for its covariance
 SQUARES_PER_ROW = 8  # about where a logistic regression's fit costs as much as its chains
+CHEAP_MODEL = 1_000  # numbers in an array, with which the whole budget of SMC takes some seconds
 NONE = Problem(0)
 SEVERAL_MODES = Problem.UNMIXED | Problem.UNWEIGHED
 FUNNEL = Problem.FUNNEL | Problem.DIVERGENT
@@ -41,12 +42,16 @@ class Structure(NamedTuple):
     has_field: bool = False  # with hyperparameters
     num_rows: float = 0  # of the design matrix, if it is a regression with no hyperparameters
     starts_from_prior: bool = True  # whether SMC can
+    is_cheap: bool = True
 
     @classmethod
     def of(cls, target: Target) -> "Structure":
         size, program = target.layout.size, target.program
         plain = cls(
-            size, program.info.hierarchical, starts_from_prior=smc.starts_from_prior(target)
+            size,
+            program.info.hierarchical,
+            starts_from_prior=smc.starts_from_prior(target),
+            is_cheap=program.footprint <= CHEAP_MODEL,
         )
         if plain.suits_a_mixture:
             return plain
@@ -69,8 +74,9 @@ class Structure(NamedTuple):
 def plan(structure: Structure) -> list[Step]:
     """Weights, then chains, and then what can weigh the modes that those have found."""
     modes = Step(Method.MODES, SEVERAL_MODES, unless=Problem.RELABELLED)
-    # Orders of the labels that are too many for the mixture are too many for particles.
-    tempering = Step(Method.SMC, unless=Problem.RELABELLED)
+    # Particles seldom share out the orders of many labels, so only a cheap try is worth making.
+    hopeless = NONE if structure.is_cheap and structure.size <= LARGE else Problem.RELABELLED
+    tempering = Step(Method.SMC, unless=hopeless)
     if structure.suits_a_mixture:
         steps = [Step(Method.MIXTURE), Step(Method.CHAINS, unless=Problem.MISSED_MODE), modes]
     else:
@@ -80,5 +86,5 @@ def plan(structure: Structure) -> list[Step]:
     if structure.starts_from_prior:
         return [*steps, tempering]
     # Only the prior leads into a funnel's neck, and a large model has no fit to start from.
-    from_a_fit = tempering._replace(unless=Problem.RELABELLED | FUNNEL)
+    from_a_fit = tempering._replace(unless=hopeless | FUNNEL)
     return steps + [from_a_fit] * (structure.size <= LARGE)

@@ -183,6 +183,7 @@ def test_a_potential_in_the_place_of_a_model():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("gibbs", [False, True])
+@pytest.mark.study
 def test_discrete_latents_that_were_drawn_or_summed_out(gibbs):
     def mixture(y):
         mu = numpyro.sample("mu", dist.Normal())

@@ -46,6 +46,7 @@ def test_bad_data_sets_cost_the_others_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_member_that_float32_spoils_is_fitted_again():
     def level(y):
         numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal(0, 1e9))), obs=y)

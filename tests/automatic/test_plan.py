@@ -41,8 +41,8 @@ HEAVY, APART, SLOW = Problem.HEAVY_TAIL, Problem.UNMIXED, Problem.SLOW_MIXING
         (Structure(10, is_hierarchical=True, has_field=True), [HEAVY, SLOW], "nested chains"),
         (Structure(40), [APART], "chains modes mixture smc"),
         (Structure(400), [APART | Problem.RELABELLED], "chains"),
-        (Structure(40), [APART | Problem.RELABELLED], "chains mixture"),
-        (Structure(15), [Problem.MISSED_MODE | Problem.RELABELLED], "mixture"),
+        (Structure(40), [APART | Problem.RELABELLED], "chains mixture smc"),
+        (Structure(15, is_cheap=False), [Problem.MISSED_MODE | Problem.RELABELLED], "mixture"),
         (Structure(400, starts_from_prior=False), [Problem.UNWEIGHED], "chains modes"),
     ],
 )

@@ -16,6 +16,7 @@ from numpyro.infer import Predictive
 from scipy import special, stats
 from support import (
     LOG_EVIDENCE,
+    ONE_PRECISION_IN_CI,
     N,
     Y,
     assert_chance,
@@ -153,7 +154,10 @@ def test_a_proper_prior_that_is_piled_at_a_bound(masked):
     assert_evidence(result, special.betaln(0.1, 12.9) - special.betaln(0.1, 0.9))
 
 
-@pytest.mark.parametrize("sampler", [jaxmc.sir, jaxmc.importance, jaxmc.metropolis])
+@pytest.mark.parametrize(
+    "sampler",
+    [jaxmc.sir, jaxmc.importance, pytest.param(jaxmc.metropolis, marks=pytest.mark.study)],
+)
 @pytest.mark.slow
 def test_mass_within_rounding_of_a_bound_is_flagged(sampler):
     def run(b):
@@ -261,6 +265,7 @@ def collapsing(feature, doses, y):
     numpyro.sample("y", dist.Normal(b * feature(doses), 0.1), obs=y)
 
 
+@pytest.mark.parametrize("precision", ONE_PRECISION_IN_CI, indirect=True)
 @pytest.mark.slow
 def test_a_smooth_false_mode_is_seen_where_nothing_wider_can_be_compared(precision):
     # The random feature makes the model another one in float64.

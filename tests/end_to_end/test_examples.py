@@ -166,6 +166,7 @@ def test_jeffreys(example):
 
 @pytest.mark.slow
 @pytest.mark.stacks
+@pytest.mark.study
 def test_model_comparison(example):
     for name, known in example.known.items():
         assert_close(

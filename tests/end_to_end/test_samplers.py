@@ -297,6 +297,7 @@ def test_mistakes_with_transformations():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.study
 def test_a_single_draw(sampler):
     result = whatever_comes(sampler, key(), conjugate(), 1)
     # Only `metropolis` runs no longer than it is asked to, and so has too little to judge.

@@ -37,6 +37,7 @@ def banana(x):
     return dist.Normal(0, 2).log_prob(x[0]) + dist.Normal(x[0] ** 2, 0.5).log_prob(x[1])
 
 
+@pytest.mark.study
 def test_poor_weights_get_a_flow_either_way():
     def fit(key):
         return jaxmc.sir(key, jaxmc.from_log_density(banana, np.zeros(2)), N)

@@ -146,7 +146,11 @@ def hidden(y, infer):
     scan(step, 0, y)
 
 
-@pytest.mark.parametrize("infer", [{}, {"enumerate": "parallel"}], ids=["unmarked", "marked"])
+@pytest.mark.parametrize(
+    "infer",
+    [{}, pytest.param({"enumerate": "parallel"}, marks=pytest.mark.study)],
+    ids=["unmarked", "marked"],
+)
 @pytest.mark.slow
 def test_a_hidden_markov_chain(infer):
     y = np.random.default_rng(0).normal(2 * (np.arange(200) // 11 % 2))

@@ -97,7 +97,14 @@ def test_symmetric_moves_leave_the_target_unchanged(name):
     )
 
 
-@pytest.mark.parametrize("name", ASYMMETRIC)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "conditional",
+        pytest.param("prior", marks=pytest.mark.study),
+        pytest.param("fitted", marks=pytest.mark.study),
+    ],
+)
 @pytest.mark.slow
 def test_asymmetric_moves_do_so_only_with_the_hastings_term(name):
     target = jaxmc.from_numpyro(finite_space)

@@ -9,7 +9,15 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC
 from scipy import special, stats
-from support import assert_chance, assert_evidence, assert_mean, key, says, whatever_comes
+from support import (
+    ONE_PRECISION_IN_CI,
+    assert_chance,
+    assert_evidence,
+    assert_mean,
+    key,
+    says,
+    whatever_comes,
+)
 
 import jaxmc
 
@@ -29,6 +37,7 @@ def correlated_or_narrow(size=60):
     numpyro.factor("both", jnp.logaddexp(first, second) - dist.Normal().log_prob(x).sum())
 
 
+@pytest.mark.parametrize("precision", ONE_PRECISION_IN_CI, indirect=True)
 def test_a_mode_that_looks_small_is_weighed(precision):
     result = jaxmc.sample(key(), jaxmc.from_numpyro(correlated_or_narrow))
     assert "in each of 2 modes, with weights" in result.attempts[-1]

@@ -389,7 +389,6 @@ def test_targets_made_on_four_threads_at_once():
 
 
 @pytest.mark.slow
-@pytest.mark.stacks
 @pytest.mark.parametrize("sampler", [jaxmc.sample, jaxmc.importance, jaxmc.metropolis, jaxmc.hmc])
 def test_strict_rank_promotion(sampler):
     with jax.numpy_rank_promotion("raise"):
@@ -484,7 +483,6 @@ def test_point_masses_in_a_continuous_latent_are_refused(prior, message):
 
 
 @pytest.mark.slow
-@pytest.mark.stacks
 @pytest.mark.parametrize("infer", [MARKED, {}], ids=["enumerated", "sampled"])
 def test_masked_elements_add_nothing_to_the_evidence(infer):
     def padded(y, seen):

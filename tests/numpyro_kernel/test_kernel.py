@@ -189,6 +189,7 @@ def test_hmc_resumes_pickles_and_takes_traced_arguments():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_hmc_with_starts_a_potential_and_gibbs():
     kernel = jaxmc.HMC(positive, init_strategy=init_to_value(values={"rate": 7.0}))
     assert kernel.init(key(), 10, None, (Y,), {}).z["rate"] == pytest.approx(np.log(7))

@@ -95,6 +95,7 @@ def test_initialize_model_and_a_potential(NUTS):
     assert_right(mcmc.get_samples()["rate"])
 
 
+@pytest.mark.study
 def test_a_postprocess_fn_where_numpyro_declares_too_wide_a_support(NUTS):
     def shifted():
         moved = dist.transforms.AffineTransform(-1, 2)

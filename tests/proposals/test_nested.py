@@ -129,6 +129,7 @@ def test_thousands_of_skewed_groups_are_annealed():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_wide_regression_needs_only_one_factor():
     """Its design is a rotation of one with a column for each group, so the posterior factorises."""
 
@@ -261,7 +262,7 @@ def two_signs(y, of_field):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("of_field", [False, True])
+@pytest.mark.parametrize("of_field", [False, pytest.param(True, marks=pytest.mark.study)])
 def test_a_second_mode_is_not_lost(of_field):
     """The mixture covers the hyperparameters' modes. Those of the field need the chains."""
     y = np.append(0, 3 * fields.X[:40])

@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from scipy import stats
 from support import (
     LEAST_P,
+    ONE_PRECISION_IN_CI,
     N,
     assert_close,
     assert_evidence,
@@ -334,6 +335,7 @@ def test_truncated_counts(low):
     )
 
 
+@pytest.mark.parametrize("precision", ONE_PRECISION_IN_CI, indirect=True)
 @pytest.mark.slow
 def test_truncation_under_jit_and_vmap(precision):
     def cut(key, centre):

@@ -200,7 +200,6 @@ def test_forked_streams_are_distinct_and_uncorrelated():
         pytest.param(1_000_000, 1, marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.study
 def test_every_stretch_of_indices_is_drawn_at_its_own_rate(scheme, size, count):
     log_weights = jnp.zeros(size).at[::2].set(-0.7)
     chances = np.exp(np.asarray(log_weights, float)).reshape(10, -1).sum(axis=1)

@@ -116,7 +116,6 @@ def test_the_analysis_of_one_operation_is_exact(index):
 
 
 @pytest.mark.slow
-@pytest.mark.stacks
 @settings(derandomize=True, deadline=None, database=None, max_examples=40)
 @given(st.lists(st.integers(0, len(OPERATIONS) - 1), min_size=2, max_size=4))
 def test_the_analysis_of_random_programs_misses_nothing(chosen):
