@@ -21,7 +21,7 @@ from jaxmc.automatic.methods import Methods, Options
 from jaxmc.automatic.plan import Method
 from jaxmc.diagnostics.estimates import Weighting
 from jaxmc.diagnostics.report import Report
-from jaxmc.diagnostics.verdicts import Verdict
+from jaxmc.diagnostics.verdicts import Problem, Verdict
 from jaxmc.mcmc.hmc import default_budget
 from jaxmc.results.delivery import deliver
 from jaxmc.results.weighted import result_of
@@ -77,10 +77,13 @@ def drawn(model, *args, size=N, **draws):
 
 
 def by_chains(key, target, num_samples=N):
-    """The chains of `sample`, for a model that would not need them."""
+    """The chains of `sample`, for a model that would not need them, with any left behind."""
     budget = default_budget(num_samples)
     methods = Methods(streams.from_key(key), target, None, Options(num_samples, None, budget))
-    return deliver(methods.run(Method.CHAINS, budget).outcome)
+    result = methods.run(Method.CHAINS, budget).outcome
+    if result._verdict.problems == Problem.UNWEIGHED:
+        result = methods.run(Method.MODES, budget).outcome
+    return deliver(result)
 
 
 @contextlib.contextmanager

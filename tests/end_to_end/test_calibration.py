@@ -66,7 +66,9 @@ def test_intervals_cover_and_ess_is_honest_under_jit_and_vmap(sampler, options):
         return sampler(key, jaxmc.from_numpyro(surprising_count, count), size, **options)
 
     batch = optimised_jit(jax.vmap(lambda *member: figures(fit(*member))))
-    keys = jax.random.split(key(), (KEYS // BATCH, BATCH + 1))
+    # A fit with no search is cheap enough for more keys.
+    count = KEYS * (4 if "proposal" in options and sampler is jaxmc.importance else 1)
+    keys = jax.random.split(key(), (count // BATCH, BATCH + 1))
     counts = np.append(np.full(BATCH, 12.0), np.nan)  # one bad member, which must fail alone
     runs = np.array([batch(each, counts) for each in keys], float).swapaxes(0, 1)
     assert not runs[2, :, -1].any() and np.isnan(runs[0, :, -1]).all()
