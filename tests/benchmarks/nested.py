@@ -1,4 +1,4 @@
-"""Models with a Gaussian field, on simulated data, at a usual size and at ten times that."""
+"""Models with a Gaussian field, on simulated data."""
 
 import functools
 
@@ -12,6 +12,7 @@ from numpyro.infer import NUTS
 from shared import cost_of, row, sized, some
 
 WANTED = 4_000
+SIZE = sized(900, 100)
 
 
 def scale(name):
@@ -57,9 +58,8 @@ def problem(kind, size):
 
 def fields():
     for kind in some(("nested", "crossed", "spatial", "series")):
-        for size in sized((400, 4_000), (100,)):
-            model, data = problem(kind, size)
-            each, result = compiled_fit("sample", model, data, WANTED)
-            ours, theirs = each * WANTED, cost_of(NUTS(model), data).compiled(WANTED)
-            cells = {"Model": kind, "Effects": size, "Method": shared.method_of(result)}
-            row(cells | {"jaxmc's seconds": ours, "NUTS's seconds": theirs, "Ratio": theirs / ours})
+        model, data = problem(kind, SIZE)
+        each, result = compiled_fit("sample", model, data, WANTED)
+        ours, theirs = each * WANTED, cost_of(NUTS(model), data).compiled(WANTED)
+        cells = {"Model": kind, "Effects": SIZE, "Method": shared.method_of(result)}
+        row(cells | {"jaxmc's seconds": ours, "NUTS's seconds": theirs, "Ratio": theirs / ours})

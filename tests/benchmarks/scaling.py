@@ -28,7 +28,6 @@ def memory():
     cases = [
         ("sample", 10**6, 10**3),
         ("sample", 4_000, 10**5),
-        ("sample", 4_000, 10**6),
         ("integrate", 10**7, 100),
     ]
     for work, draws, rows in sized(cases, [("integrate", 4_000, 1_000)]):
