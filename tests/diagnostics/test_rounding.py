@@ -275,6 +275,17 @@ def test_a_smooth_false_mode_is_seen_where_nothing_wider_can_be_compared(precisi
     assert says(result, f"Rounding in {precision}")
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_a_factor_that_has_collapsed_at_every_draw_shows_no_noise_but_is_flagged():
+    def collapsed():
+        s = numpyro.sample("s", dist.LogNormal(-30.0, 0.5))
+        numpyro.factor("nothing", 200 * (1 - ((1 + s**-2) - s**-2)))
+
+    result = whatever_comes(jaxmc.sample, key(), jaxmc.from_numpyro(collapsed))
+    assert says(result, "Rounding in float64"), result.log_evidence
+
+
 @pytest.mark.parametrize("name", ["cancellation", "in a scan"])
 def test_the_estimated_error_has_the_size_of_the_true_one(name):
     def cancelled(x, big):
