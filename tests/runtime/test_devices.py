@@ -46,12 +46,12 @@ def assert_agrees(figures):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("part", "count"), [("usual", 3), pytest.param("others", 7, marks=pytest.mark.study)]
-)
-def test_three_devices(part, count):
+@pytest.mark.parametrize("part", ["usual", pytest.param("others", marks=pytest.mark.study)])
+def test_three_devices(part):
     (figures,) = outputs([start(part)])
-    assert len(figures) == count
+    others = {"rejection", "metropolis", "smc", "adaptive_rejection", "inverse_transform"}
+    names = {"usual": {"importance", "sir", "hmc"}, "others": others | {"kernel", "HMC"}}
+    assert figures.keys() == names[part]
     assert_agrees(figures)
 
 

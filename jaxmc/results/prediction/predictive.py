@@ -106,10 +106,13 @@ def _index_faults(fit: Survey, call: Survey) -> Faults:
     ] = negative
     for each in call.ranges:
         xp = namespace(each, fit.ranges)
-        # The fit was checked, so its own overruns are padding or the baseline of a `one_hot`.
-        codes = [xp.where(own.highest >= own.length, own.highest, -1) for own in fit.ranges]
+        # The fit was checked, so a label that its `one_hot` leaves out is the baseline.
+        codes = [
+            xp.where(own.is_one_hot & (own.highest >= own.length), own.highest, -1)
+            for own in fit.ranges
+        ]
         is_known = xp.isin(each.highest, xp.concatenate([np.zeros(0, int), *codes]))
-        are_beyond = (each.highest >= each.length) & ~is_known
+        are_beyond = (each.highest >= each.length) & ~(each.is_one_hot & is_known)
         beyond = are_beyond.any()
         index, size = "i", "n"
         if surely(beyond):

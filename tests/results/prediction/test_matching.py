@@ -262,3 +262,14 @@ def test_the_baseline_of_a_one_hot_can_be_predicted():
     result = drawn(looked_up, "one_hot", np.arange(4), np.zeros(4), effect=np.ones(3))
     predicted = result.predict(key(), "one_hot", np.array([3, 0]))["y"]
     np.testing.assert_allclose(predicted.mean(axis=0), [0, 1], atol=0.01)
+
+
+def test_the_code_of_the_fit_s_padding_is_no_group():
+    def padded(group, counted, y=None):
+        effect = numpyro.sample("effect", dist.Normal().expand([3]))
+        numpyro.sample("y", dist.Normal(effect[group]).mask(counted), obs=y)
+
+    group = np.arange(8) % 4
+    result = drawn(padded, group, group < 3, np.zeros(8), effect=np.ones(3))
+    with pytest.raises(ValueError, match="index 3 of an axis of length 3"):
+        result.predict(key(), np.array([3, 0]), np.ones(2, bool))
