@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.automatic import marginalised
+from jaxmc.automatic import costs, marginalised
 from jaxmc.automatic.methods import Attempt, Methods, Options
 from jaxmc.automatic.plan import NONE, SEVERAL_MODES, Method, Structure, plan
 from jaxmc.diagnostics import precision
@@ -22,6 +22,7 @@ from jaxmc.results.draws import Draws
 from jaxmc.runtime import interruption, streams
 from jaxmc.runtime.streams import Stream
 
+RUNS_PER_CALL = 4  # by default; chains in separate modes can use up a run's budget to no end
 # No other method can mend these, but more digits may.
 ARITHMETIC = (
     Problem.NO_DENSITY
@@ -74,11 +75,12 @@ def _covers(result: Draws, chains: Outcome) -> bool:
 class Loop:
     """A direct call: its attempts so far, and what is left of its budget."""
 
-    def __init__(self, stream: Stream, init: Any, options: Options, budget: int) -> None:
+    def __init__(self, stream: Stream, init: Any, options: Options, budget: int | None) -> None:
         self.stream = stream
         self.init = init
         self.options = options
-        self.budget = budget
+        self.budget = budget or RUNS_PER_CALL * options.budget
+        self.is_default = budget is None
         self.lines: list[str] = []
         self.has_drawn = False  # until then, no method is skipped for want of budget
 
@@ -140,6 +142,8 @@ class Loop:
                 self.lines.append(f"{label}{name}: {in_words(last.problems)}")
                 interruption.keep(functools.partial(_as_result, tried[:], target))
                 seen |= last.problems
+                if self.is_default and step.method is Method.CHAINS and seen & SEVERAL_MODES:
+                    self.budget = min(self.budget, costs.patience(methods.target.program, spent))
                 if last.is_final:
                     break
             if tried and not tried[-1].problems:
@@ -152,7 +156,9 @@ class Loop:
     def run(self, target: Target) -> Draws:
         """The plan, and all of it once more in float64 if float32 is what failed."""
         first = self._fit(target)
-        needs_digits = first is None or first._verdict.has(ARITHMETIC)
+        needs_digits = first is None or (
+            first._verdict.has(ARITHMETIC) and not first._verdict.has(Structure.of(target).hopeless)
+        )
         if needs_digits and (wide := precision.same_in_float64(target)) is not None:
             with jax.enable_x64(True):
                 if (second := self._fit(wide, "in float64, ")) is not None:

@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+from jaxmc.automatic import costs
 from jaxmc.automatic.plan import Method
 from jaxmc.diagnostics import coverage
 from jaxmc.diagnostics.verdicts import Problem
@@ -24,21 +25,19 @@ from jaxmc.proposals.nested.proposal import NestedLaplace
 from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import streams
+from jaxmc.runtime.arguments import LARGEST_COUNT
 from jaxmc.runtime.errors import Unsuitable
 from jaxmc.runtime.pytrees import Array, is_traced
 from jaxmc.runtime.streams import Stream
-from jaxmc.tempering import rejuvenation, smc
+from jaxmc.tempering import marginal, rejuvenation, smc
 
 LEAST_FOR_CHAINS = 200_000  # evaluations, about those of a warm-up
-COMPILING_CHAINS = 10**8  # numbers that a model computes in about that time
+TRIED_NUMBERS = 10**8  # that a small model may compute for weights, beyond a share of those
 LEAST_ROUND = 1_024  # proposals, for their tail to be judged
 LEAST_MOVES = 20  # a particle, below which tempering is not worth starting
 RUNS_PER_BUDGET = 4  # of chains in one mode, to that of chains in all
 SHARPER = 4  # times the draws, which halves the errors of the modes' weights
-CHAIN_COST = 400  # gradients for an effective draw, with their warm-up and compilation
-# In gradients. Fitting takes some hundreds of Hessians, and chains some hundred thousand gradients.
-MOST_HESSIAN_COST = 400
-SMALL_MODEL = 5_000  # numbers in an array, below which a gradient costs no less
+NOISY_FIELD = 0.3  # an efficiency of its weights below which moves on the marginal would stick
 
 
 class Options(NamedTuple):
@@ -54,15 +53,11 @@ class Attempt(NamedTuple):
     needs_digits: bool = False  # the method was skipped, but would serve in float64
 
 
-def _require_promising(proposal: NestedLaplace) -> None:
+def _require_one_mode(proposal: NestedLaplace) -> None:
     if proposal.doubts.misses_a_mode:
         raise Unsuitable("it may have several modes")
     if proposal.doubts.is_endless:
         raise Unsuitable("the hyperparameters' marginal does not fall off")
-    efficiency = float(proposal.efficiency)
-    anneals = proposal.correction is not None and proposal.correction.anneals
-    if not (efficiency > 0 and proposal.cost(efficiency, anneals) <= CHAIN_COST):
-        raise Unsuitable(f"chains should be quicker than weights of efficiency {efficiency:.2f}")
 
 
 class Methods:
@@ -86,6 +81,11 @@ class Methods:
     def least_cost(self, method: Method) -> int:
         if method in (Method.CHAINS, Method.MODES):
             return LEAST_FOR_CHAINS
+        if method is Method.MARGINAL:
+            assert self.nested is not None
+            return marginal.usual_moves(self.nested) * smc.default_particles(
+                self.options.num_samples
+            )
         if method is not Method.SMC:
             return sir.default_round(self.options.num_samples)
         # Tempering takes about √dimension steps, and each of those as many moves.
@@ -96,6 +96,7 @@ class Methods:
         functions = {
             Method.MIXTURE: self._mixture,
             Method.NESTED: self._nested,
+            Method.MARGINAL: self._marginal,
             Method.CHAINS: self._chains,
             Method.MODES: self._modes,
             Method.SMC: self._smc,
@@ -117,7 +118,7 @@ class Methods:
     def _mixture(self, budget: int) -> Attempt:
         self.origin = mixture = self._fitted.mixture
         size = sir.default_round(self.options.num_samples)
-        worth_trying = LEAST_FOR_CHAINS // 4 + COMPILING_CHAINS // self.target.program.footprint
+        worth_trying = LEAST_FOR_CHAINS // 4 + TRIED_NUMBERS // self.target.program.footprint
         result = self._resampled(self.stream, mixture, size, min(budget, worth_trying))
         if not self._is_traced and mixture.misses_modes:
             is_relabelled = coverage.are_relabellings(self.target, mixture)
@@ -126,14 +127,24 @@ class Methods:
         assert count is not None
         return Attempt(Method.MIXTURE.value, result, self._fitted.evaluations + count)
 
+    @functools.cached_property
+    def _draws_worth_chains(self) -> int:
+        """How many of the nested proposal's cost as much as chains are likely to."""
+        assert self.nested is not None
+        each = costs.chain_gradients(streams.fork(self.stream, "costs"), self.nested)
+        # Chains warm up and draw no less than this, however few draws are wanted.
+        effective = max(self.options.num_samples / 2, LEAST_ROUND)
+        chains = costs.of_chains(self.target.program, each * effective)
+        return int(min(chains / self.nested.cost(self.nested.anneals), LARGEST_COUNT))
+
     def _nested(self, budget: int) -> Attempt:
         field = Field.of(self.target.program)
         name = f"{Method.NESTED.value}, for {field}"
         stream = streams.fork(self.stream, "nested")
         try:
             curvature = curvatures.of(self.target, field)
-            if curvature.cost > MOST_HESSIAN_COST * max(self.target.program.footprint, SMALL_MODEL):
-                raise Unsuitable("its Hessian would cost more than chains do")
+            if costs.of_fitting(curvature) > costs.of_chains(self.target.program):
+                raise Unsuitable("its Hessians would cost more than chains do")
             proposal, seen = fitting.fit(stream, curvature, self.known)
             if not self._is_traced:
                 self.origin = seen if proposal.doubts.misses_a_mode else self.origin
@@ -141,11 +152,34 @@ class Methods:
                 if proposal.doubts.is_rounded:
                     why = "skipped, as its Hessian is singular where a scale nears zero"
                     return Attempt(name, why, needs_digits=True)
-                _require_promising(proposal)
+                _require_one_mode(proposal)
+                efficiency = float(proposal.efficiency)
+                if not efficiency * self._draws_worth_chains > self.options.num_samples / 2:
+                    raise Unsuitable(
+                        f"chains should be quicker than weights of efficiency {efficiency:.2f}"
+                    )
+                budget = min(budget, self._draws_worth_chains)
         except Unsuitable as reason:
             return Attempt(name, f"skipped, as {reason}")
         size = max(math.ceil(sir.PROPOSALS_PER_DRAW * self.options.num_samples), LEAST_ROUND)
         result = self._resampled(stream, proposal, size, budget)
+        return Attempt(name, result, result.diagnostics.num_proposals)
+
+    def _marginal(self, budget: int) -> Attempt:
+        assert self.nested is not None
+        name = Method.MARGINAL.value
+        if self.nested.field_efficiency < NOISY_FIELD:
+            return Attempt(name, "skipped, as the field is too far from Gaussian")
+        if self.least_cost(Method.MARGINAL) > self._draws_worth_chains:
+            return Attempt(name, "skipped, as chains should be quicker")
+        count = smc.default_particles(self.options.num_samples)
+        sizes = (
+            self.options.num_samples,
+            count,
+            min(budget // count, 3 * marginal.usual_moves(self.nested)),
+        )
+        stream = streams.fork(self.stream, "marginal")
+        result = smc.temper(stream, self.target, self.nested, None, None, *sizes)
         return Attempt(name, result, result.diagnostics.num_proposals)
 
     def _for_chains(self, num_samples: int, budget: int) -> tuple[Kernel, Request]:

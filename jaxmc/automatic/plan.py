@@ -12,15 +12,17 @@ from jaxmc.tempering import smc
 
 MOST_COEFFICIENTS = 200  # beyond them a dense fit has too few draws for its covariance
 SQUARES_PER_ROW = 8  # about where a logistic regression's fit costs as much as its chains
-CHEAP_MODEL = 1_000  # numbers in an array, with which the whole budget of SMC takes some seconds
+CHEAP_MODEL = 3_000  # a gradient's cost, at which the whole budget of SMC takes some seconds
 NONE = Problem(0)
 SEVERAL_MODES = Problem.UNMIXED | Problem.UNWEIGHED
+POOR_WEIGHTS = Problem.HEAVY_TAIL | Problem.LOW_ESS
 FUNNEL = Problem.FUNNEL | Problem.DIVERGENT
 
 
 class Method(enum.Enum):
     MIXTURE = "sir with a Student-t mixture"
     NESTED = "sir with a nested Laplace proposal"
+    MARGINAL = "smc with the field integrated out"
     CHAINS = "hmc"
     MODES = "hmc in each mode"
     SMC = "smc"
@@ -51,7 +53,7 @@ class Structure(NamedTuple):
             size,
             program.info.hierarchical,
             starts_from_prior=smc.starts_from_prior(target),
-            is_cheap=program.footprint <= CHEAP_MODEL,
+            is_cheap=program.gradient_cost <= CHEAP_MODEL,
         )
         if plain.suits_a_mixture:
             return plain
@@ -64,6 +66,11 @@ class Structure(NamedTuple):
         return plain._replace(num_rows=program.largest_matrix / size)
 
     @property
+    def hopeless(self) -> Problem:
+        """No method is good at sharing out the orders of labels, so only a cheap try is made."""
+        return NONE if self.is_cheap and self.size <= LARGE else Problem.RELABELLED
+
+    @property
     def suits_a_mixture(self) -> bool:
         """A regression's log weights have a variance of about size² / rows."""
         is_nearly_normal = self.size**2 <= SQUARES_PER_ROW * self.num_rows
@@ -74,14 +81,14 @@ class Structure(NamedTuple):
 def plan(structure: Structure) -> list[Step]:
     """Weights, then chains, and then what can weigh the modes that those have found."""
     modes = Step(Method.MODES, SEVERAL_MODES, unless=Problem.RELABELLED)
-    # Particles seldom share out the orders of many labels, so only a cheap try is worth making.
-    hopeless = NONE if structure.is_cheap and structure.size <= LARGE else Problem.RELABELLED
+    hopeless = structure.hopeless
     tempering = Step(Method.SMC, unless=hopeless)
     if structure.suits_a_mixture:
         steps = [Step(Method.MIXTURE), Step(Method.CHAINS, unless=Problem.MISSED_MODE), modes]
     else:
-        steps = [Step(Method.NESTED)] * structure.has_field + [Step(Method.CHAINS), modes]
-        steps += [Step(Method.MIXTURE, SEVERAL_MODES)] * (structure.size <= LARGE)
+        nested = [Step(Method.NESTED), Step(Method.MARGINAL, POOR_WEIGHTS)]
+        steps = nested * structure.has_field + [Step(Method.CHAINS), modes]
+        steps += [Step(Method.MIXTURE, SEVERAL_MODES, hopeless)] * (structure.size <= LARGE)
         tempering = tempering._replace(only_after=SEVERAL_MODES)
     if structure.starts_from_prior:
         return [*steps, tempering]

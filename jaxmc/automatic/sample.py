@@ -15,8 +15,6 @@ from jaxmc.results.draws import Draws
 from jaxmc.runtime import arguments
 from jaxmc.runtime.pytrees import is_traced
 
-RUNS_PER_CALL = 4  # by default; chains in separate modes can use up a run's budget to no end
-
 
 def sample(
     key: jax.Array,
@@ -33,8 +31,9 @@ def sample(
 
     Weights come first: `sir` with a Student-t mixture for a model of up to 16 coordinates or a
     plain regression with many rows, and with `proposals.nested_laplace` for a hierarchy or a larger
-    model that has a field. Weights that are only too few get more proposals. Any other model goes
-    to the chains of `hmc`, as do poor weights. Chains that disagree run again in each mode, and the
+    model that has a field. Weights that are only too few get more proposals. Poor weights go to
+    the chains of `hmc` or, if that should be quicker, to `smc` with the field integrated out. Any
+    other model goes to the chains at once. Chains that disagree run again in each mode, and the
     modes are weighed by their evidence. Last comes `smc`. Beyond 16 coordinates, discrete latents
     are summed out where that helps, and drawn afterwards. `result.attempts` records what was tried,
     and if nothing was reliable, the result is the best attempt.
@@ -53,7 +52,8 @@ def sample(
         max_evaluations: The budget of density evaluations for the whole call, of which a gradient
             counts as four. The first choice always gets one round, and a search for modes is not
             counted. By default a run of chains or SMC gets 5,000 a draw and at least 20 million,
-            and the call four times that.
+            and the call four times that; but a costly model whose chains disagree gets only four
+            times what they have spent.
         batch_size: Densities evaluated at once. By default it follows from the model's size.
         mesh: Devices to share the work.
         progress: Whether to show progress bars. By default, for slow steps in a terminal or
@@ -73,11 +73,10 @@ def sample(
     """
     stream, target, num_samples = requests.begin(key, target, num_samples, batch_size, mesh)
     for_a_run = min(hmc.default_budget(num_samples), arguments.LARGEST_COUNT)
-    budget = RUNS_PER_CALL * for_a_run
     if max_evaluations is not None:
-        budget = for_a_run = arguments.count("max_evaluations", max_evaluations)
+        max_evaluations = for_a_run = arguments.count("max_evaluations", max_evaluations)
     options = Options(num_samples, batch_size, for_a_run)
     if is_traced(stream, target, init):
         return loop.first_choice(stream, target, init, options)
     with attended(progress):
-        return loop.Loop(stream, init, options, budget).run(target)
+        return loop.Loop(stream, init, options, max_evaluations).run(target)

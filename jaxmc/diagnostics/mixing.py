@@ -16,8 +16,10 @@ from jaxmc.runtime.control import branch
 from jaxmc.runtime.pytrees import Array, filled, float_type
 
 APART = 1.1  # the R-hat beyond which a longer warm-up is tried before longer chains
-# Smaller steps will not mend this one, and slow chains do not get from it to APART by sorting.
-FAR_APART = 1.5
+FAR_APART = 1.5  # smaller steps will not mend this one
+# Gaps between two chains, in standard deviations. Sorting takes no slow ones from one to the other.
+SEPARATE, ALIKE = 3.0, 0.75
+NUM_PAIRED = 16  # chains
 SHORT_CHAIN = 16  # draws; a shorter chain cannot show whether it is stuck
 # Draws in all, as in the four chains of 1,000 for which R-hat's limits are meant.
 LEAST_JUDGED = 4_000
@@ -51,15 +53,20 @@ class Criteria(NamedTuple):
 
 
 def _is_relabelled(program: Program, values: Values, size: int, num_chains: int) -> Array:
-    """Whether chains that disagree would agree if the elements of each site were sorted."""
+    """Whether two chains that disagree would agree if the elements of each site were sorted."""
     xp = namespace(values)
     sites = (site for site in program.layout.sites if not site.discrete)
     tables = [values[site.name].reshape(-1, size) for site in sites]
-    ordered = [xp.sort(table, axis=0) for table in tables]
-    before, after = (
-        diagnostics.r_hat(xp.concatenate(each), num_chains).max() for each in (tables, ordered)
-    )
-    return (after < APART) & (before > FAR_APART)
+
+    def gaps(parts: list[Array]) -> Array:
+        """Between each pair's means, in standard deviations, where they are furthest apart."""
+        draws = xp.concatenate(parts).reshape(-1, size // num_chains, num_chains)[..., :NUM_PAIRED]
+        means, variances = draws.mean(axis=1), draws.var(axis=1)
+        pooled = (variances[:, None] + variances[..., None]) / 2 + 1e-30
+        return xp.max(xp.abs(means[:, None] - means[..., None]) / xp.sqrt(pooled), axis=0)
+
+    before, after = gaps(tables), gaps([xp.sort(table, axis=0) for table in tables])
+    return xp.any((before > SEPARATE) & (after < ALIKE))
 
 
 def mixing_report(program: Program, values: Values, marks: Array, criteria: Criteria) -> Report:

@@ -30,7 +30,10 @@ from jaxmc.runtime.errors import Unsuitable
 from jaxmc.runtime.pytrees import Array
 
 # The search for their mode costs their number squared, and a proposal for more is seldom good.
-MOST_HYPERPARAMETERS = 16
+MOST_HYPERPARAMETERS = 32
+# Beside a small field, more than so many coordinates are as a rule effects of another kind.
+FEW_HYPERPARAMETERS = 16
+ELEMENTS_PER_HYPERPARAMETER = 10
 SMALLEST = 3  # elements of the field's largest site
 
 
@@ -59,7 +62,7 @@ def _cut(program: Program, names: tuple[str, ...]) -> affine.Cut:
 def _chosen(program: Program) -> tuple[str, ...]:
     """The largest site, and each other one that only adds to it. Scales multiply, so stay out."""
     sites = sorted(enumerate(program.layout.sites), key=lambda pair: -pair[1].size)
-    sites = [(n, s) for n, s in sites if not s.bounded or s.size > MOST_HYPERPARAMETERS / 2]
+    sites = [(n, s) for n, s in sites if not s.bounded or s.size > FEW_HYPERPARAMETERS / 2]
     if not sites or sites[0][1].size < SMALLEST:
         raise Unsuitable("it has no array of effects or coefficients")
     graph = _graph(program)
@@ -101,10 +104,12 @@ class Field:
         names = _chosen(program) if names is None else names
         names = tuple(site.name for site in program.layout.sites if site.name in names)
         others = [site for site in program.layout.sites if site.name not in names]
-        if (count := sum(site.size for site in others)) > MOST_HYPERPARAMETERS:
+        count = sum(site.size for site in others)
+        share = (program.layout.size - count) // ELEMENTS_PER_HYPERPARAMETER
+        if count > (most := np.clip(share, FEW_HYPERPARAMETERS, MOST_HYPERPARAMETERS)):
             raise Unsuitable(
                 f"beside the field {', '.join(names)} it has {count:,} other coordinates, of which "
-                f"at most {MOST_HYPERPARAMETERS} can be hyperparameters"
+                f"at most {most} can be hyperparameters"
             )
         cut = _cut(program, names)
         return cls(program, names, tuple(range(len(cut.inner.outputs))), tuple(cut.sums))

@@ -27,6 +27,8 @@ from jaxmc.runtime.pytrees import Array, PyTree, float_type, is_traced, on_host,
 # Equal recordings get the same program, for as long as a target or the cache refers to it.
 _programs: "weakref.WeakValueDictionary[Hashable, Program]" = weakref.WeakValueDictionary()
 _making = threading.RLock()
+OVERHEAD = 2_000  # numbers that could be computed in the time of the smallest gradient
+STEP_OVERHEAD = 100  # likewise for one step of a scan
 
 
 class Program:
@@ -161,6 +163,15 @@ class Program:
             or any(each not in latent and graph.types[each].size > 1 for each in node.inputs)
             for node in jumps
         )
+
+    @functools.cached_property
+    def gradient_cost(self) -> int:
+        """In numbers of an array."""
+        graph = self.computations.recordings.density.graph
+        nodes = graph.downstream(graph.inputs[:1])
+        scans = ((node.params["length"], node.bodies[0]) for node in nodes if node.name == "scan")
+        steps = sum(count * (body.footprint(body.inputs) + STEP_OVERHEAD) for count, body in scans)
+        return max(self.footprint, steps) + OVERHEAD
 
     @property
     def differentiable(self) -> bool:

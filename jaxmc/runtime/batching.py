@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
@@ -107,10 +108,21 @@ def _by_padded_blocks(batched: Callable[[Any], Any], rows: PyTree, block: int) -
     )
 
 
+@stage()
+def _called(batched: Callable[..., Any], block: PyTree) -> PyTree:
+    return batched(block)
+
+
+def _out_of_line(batched: Callable[..., Any], block: PyTree) -> PyTree:
+    """XLA compiles equal operations once. Inlined, each use would be fused in its own way."""
+    return set_xla_metadata(_called(batched, block), inlineable="false")
+
+
 @stage("plan")
 def _map_compiled(batched: Callable[..., Any], rows: PyTree, plan: Plan) -> PyTree:
     mapper = functools.partial(by_blocks, block=plan.block)
-    if on_cpu():  # XLA compiles equal operations once, so all of a program's blocks are equal
+    if on_cpu():  # all of a program's blocks are equal, and so are compiled once
+        batched = Partial(_out_of_line, batched)
         mapper = functools.partial(_by_padded_blocks, block=min(plan.block, CPU_BLOCK))
     return sharded(mapper, batched, rows, plan.mesh)
 
@@ -248,6 +260,7 @@ def map_blocks(function: Partial, rows: PyTree, plan: Plan, piece: int | None = 
 def _map_wanted(
     function: Partial, rows: PyTree, wanted: Array, otherwise: PyTree, block: int
 ) -> PyTree:
+    function = Partial(_out_of_line, function) if on_cpu() else function
     order = jnp.argsort(~wanted, stable=True)
     ordered = take(rows, padded(order, max(len(order), block)))
     found = take(_map_piece(function, ordered, jnp.sum(wanted), block), jnp.argsort(order))

@@ -40,7 +40,7 @@ from jaxmc.runtime import streams
 from jaxmc.runtime.batching import map_groups
 from jaxmc.runtime.control import repeat, stage
 from jaxmc.runtime.devices import on_cpu
-from jaxmc.runtime.pytrees import Array, Integer, Record, filled, take
+from jaxmc.runtime.pytrees import Array, Integer, Record, Scalar, filled, on_host, take
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import drop_nan, finite_only
 from jaxmc.weights.pareto import largest
@@ -94,9 +94,17 @@ def first_movers(points: Array, layout: Layout) -> Movers:
     )
 
 
-def refit(
-    movers: Movers, particles: Batch, fitted: StudentMixture, power: Array
-) -> tuple[Movers, StudentMixture]:
+class _Population(Record):
+    """What each half takes from the other, along the first axis."""
+
+    mixtures: StudentMixture
+    points: Array
+
+
+@stage()
+def _refit(
+    movers: Movers, particles: Batch, fitted: StudentMixture, power: Scalar
+) -> tuple[Movers, _Population]:
     """For each half, an independence proposal: a component for each level of the weights, and the
     target's modes.
 
@@ -129,11 +137,10 @@ def refit(
             components=components, log_masses=log_masses, count=fitted.count + len(LEVELS)
         )
 
-    others = (
-        _halves(part)[::-1] for part in (particles.points, finite_only(particles.log_weights))
-    )
-    shapes, proposals = jax.vmap(one)(movers.shapes, *others)
-    return movers._replace(shapes=shapes), proposals
+    parts = particles.points, finite_only(particles.log_weights)
+    points, log_weights = (_halves(part)[::-1] for part in parts)
+    shapes, proposals = jax.vmap(one)(movers.shapes, points, log_weights)
+    return movers._replace(shapes=shapes), _Population(proposals, points)
 
 
 def blocks_for(target: Density, from_prior: bool) -> gibbs.Blocks | None:
@@ -147,13 +154,6 @@ def blocks_for(target: Density, from_prior: bool) -> gibbs.Blocks | None:
 
 def _log_base(base: Proposal, positions: Array) -> Array:
     return jax.vmap(base._log_prob, 1)(positions)
-
-
-class _Population(Record):
-    """What each half takes from the other, along the first axis."""
-
-    mixtures: StudentMixture
-    points: Array
 
 
 def _cycle(
@@ -282,22 +282,16 @@ def _assess(
     return _Mixing(particles, movers, jnp.where(fell, correlation, old.record), stalls, done)
 
 
-@stage()
-def _population(mixtures: StudentMixture, points: Array) -> _Population:
-    return _Population(mixtures, _halves(points)[::-1])
-
-
 def rejuvenate(
     stream: Stream,
     target: Density,
     base: Proposal,
+    fitted: StudentMixture,
     blocks: gibbs.Blocks | None,
     origin: Batch,
     movers: Movers,
-    proposals: StudentMixture,
     beta: Array,
     most: int,
-    skip: Array,
 ) -> tuple[Batch, Movers]:
     """Moves that leave base^(1 − beta) · target^beta unchanged, up to `most` in all."""
     size = target.layout.num_continuous
@@ -313,7 +307,7 @@ def rejuvenate(
         width=min(width, GROUP) if on_cpu() else width,
         tempering=Tempering(Partial(_log_base, base), beta, separable),
     )
-    others = _population(proposals, origin.points)
+    movers, others = _refit(movers, origin, fitted, filled((), 1) if base is fitted else beta)
 
     def cycle(index: Integer, state: _Mixing) -> _Mixing:
         moves = Partial(_cycle, streams.fork(stream, index), kernel, others, state.movers)
@@ -321,6 +315,7 @@ def rejuvenate(
         moved, outcome = map_groups(moves, chains, kernel.width, target.plan)
         return _assess(state, origin, kernel, moved, outcome, most)
 
-    start = _Mixing(origin, movers, filled((), 1), filled(dtype=jnp.int32), skip)
+    is_spent = on_host(movers.num_moves) >= most
+    start = _Mixing(origin, movers, filled((), 1), filled(dtype=jnp.int32), is_spent)
     state = repeat(cycle, start, MAX_CYCLES)
     return state.particles, state.movers

@@ -31,10 +31,11 @@ from jaxmc.runtime import arguments, streams
 from jaxmc.runtime import progress as bars
 from jaxmc.runtime.batching import CHUNK
 from jaxmc.runtime.control import driver, repeat, stage
-from jaxmc.runtime.pytrees import Array, Flag, Integer, Record, select, take
+from jaxmc.runtime.pytrees import Array, Integer, Record, select, take
 from jaxmc.runtime.streams import Stream
-from jaxmc.tempering import rejuvenation
-from jaxmc.tempering.rejuvenation import Movers, first_movers, refit, rejuvenate
+from jaxmc.tempering import marginal, rejuvenation
+from jaxmc.tempering.marginal import Counts
+from jaxmc.tempering.rejuvenation import Movers, first_movers, rejuvenate
 from jaxmc.weights.arithmetic import finite_only, finite_peak, tempering_power
 from jaxmc.weights.resampling import choose, spread_out
 from jaxmc.weights.running import RunningWeights
@@ -49,7 +50,7 @@ MOVES_PER_PARTICLE = 10_000  # the budget; more would serve harder targets, and 
 class _State(Record):
     particles: Batch
     ancestors: Array  # each particle's forebear among the first draws
-    movers: Movers
+    movers: Movers | Counts
     first: RunningWeights
     beta: Array
     num_temperatures: Array
@@ -58,8 +59,10 @@ class _State(Record):
     done: Array
 
 
-@stage("layout", "on_integers")
-def _begin(stream: Stream, batch: Batch, layout: Layout, on_integers: bool) -> _State:
+@stage("layout", "on_integers", "is_nested")
+def _begin(
+    stream: Stream, batch: Batch, layout: Layout, on_integers: bool, is_nested: bool
+) -> _State:
     if on_integers:
         batch = batch._replace(
             points=dequantise(batch.points, streams.uniform(stream, batch.points.shape), layout)
@@ -69,7 +72,7 @@ def _begin(stream: Stream, batch: Batch, layout: Layout, on_integers: bool) -> _
     return _State(
         particles=batch,
         ancestors=jnp.arange(len(batch.points), dtype=jnp.int32),
-        movers=first_movers(batch.points, layout),
+        movers=Counts.none() if is_nested else first_movers(batch.points, layout),
         first=first,
         beta=zero,
         num_temperatures=jnp.zeros((), jnp.int32),
@@ -80,9 +83,7 @@ def _begin(stream: Stream, batch: Batch, layout: Layout, on_integers: bool) -> _
 
 
 @stage()
-def _temper(
-    stream: Stream, old: _State, fitted: StudentMixture, from_fit: Flag, most_moves: Integer
-) -> tuple[_State, StudentMixture, Array]:
+def _temper(stream: Stream, old: _State, most_moves: Integer) -> _State:
     """Raise beta as far as the weights allow, and resample.
 
     Families stay side by side, so the halves stay apart.
@@ -95,12 +96,9 @@ def _temper(
     chosen = choose(stream, log_weights, count)
     particles = take(old.particles, chosen)
     beta = jnp.where(step >= 1 - old.beta, 1, old.beta + step)
-    movers, proposals = refit(old.movers, particles, fitted, jnp.where(from_fit, 1, beta))
-    spent = old.movers.num_moves >= most_moves
-    new = old._replace(
+    return old._replace(
         particles=particles,
         ancestors=old.ancestors[chosen],
-        movers=movers,
         beta=beta,
         num_temperatures=old.num_temperatures + 1,
         log_evidence=old.log_evidence
@@ -110,9 +108,8 @@ def _temper(
         concentration=jnp.sum(
             jax.ops.segment_sum(jax.nn.softmax(log_weights), old.ancestors, count) ** 2
         ),
-        done=(beta == 1) | spent,
+        done=(beta == 1) | (old.movers.num_moves >= most_moves),
     )
-    return new, proposals, spent
 
 
 @stage("num_samples")
@@ -169,42 +166,33 @@ def temper(
     stream: Stream,
     target: Target,
     given: Proposal | None,
-    fitted: StudentMixture,
+    fitted: StudentMixture | None,
     blocks: Blocks | None,
     num_samples: int,
     num_particles: int,
     most_moves: int,
 ) -> Draws:
-    base = given or (Prior(target) if starts_from_prior(target) else fitted)
+    """Only a nested proposal, which has moves of its own, needs no `fitted` mixture."""
+    base: Any = given or (Prior(target) if starts_from_prior(target) else fitted)
+    is_nested = isinstance(base, NestedLaplace)
+    base = base._for_weights() if is_nested else base
     layout = target.layout
     draws = streams.fork(stream, "draws")
 
     def one_temperature(index: Integer, state: _State) -> _State:
-        state, proposals, spent = _temper(
-            streams.fork(draws, "resampling", index), state, fitted, base is fitted, most_moves
-        )
+        state = _temper(streams.fork(draws, "resampling", index), state, most_moves)
         own = streams.fork(draws, "moves", index)
-        particles, movers = rejuvenate(
-            own,
-            target,
-            base,
-            blocks,
-            state.particles,
-            state.movers,
-            proposals,
-            state.beta,
-            most_moves,
-            spent,
-        )
-        return state._replace(particles=particles, movers=movers)
+        now: Any = state.particles, state.movers, state.beta, most_moves
+        if isinstance(base, NestedLaplace):
+            moved: Any = marginal.rejuvenate(own, target, base, *now)
+        else:
+            assert fitted is not None
+            moved = rejuvenate(own, target, base, fitted, blocks, *now)
+        return state._replace(particles=moved[0], movers=moved[1])
 
     batch = propose(streams.fork(draws, "proposals"), target, base, num_particles)
-    state = _begin(
-        streams.fork(draws, "cells"),
-        batch,
-        layout,
-        layout.has_discrete and not isinstance(base, StudentMixture),
-    )
+    on_integers = layout.has_discrete and not isinstance(base, StudentMixture)
+    state = _begin(streams.fork(draws, "cells"), batch, layout, on_integers, is_nested)
     state = repeat(one_temperature, state, MAX_TEMPERATURES, "temperatures")
     points, lineage = _kept(streams.fork(draws, "order"), state, num_samples)
     values = target.map(Target.draw_at, points)
@@ -213,7 +201,7 @@ def temper(
     examined = Examined(
         target,
         some,
-        None if isinstance(base, NestedLaplace) else fitted,
+        fitted,
         supplied=None if from_prior or base is fitted else base,
         prior=base if from_prior else None,
         # Moves can stretch a narrow start, but cannot leave its support.
@@ -255,8 +243,9 @@ def smc(
 
     Each step raises β as far as keeps 70% of the weight ESS, resamples, and makes Metropolis moves
     until the particles have forgotten their places. The moves include leapfrog trajectories from
-    ten continuous coordinates on, and sweeps of the discrete elements. `ess` and the error of the
-    evidence come from the spread between families of particles (Chan and Lai, 2013). The result is
+    ten continuous coordinates on, and sweeps of the discrete elements. From a nested proposal, only
+    the hyperparameters move, with the field integrated out. `ess` and the error of the evidence
+    come from the spread between families of particles (Chan and Lai, 2013). The result is
     unreliable, with a warning, if too few families survive, the budget runs out, or an independent
     importance sample disagrees.
 
@@ -293,9 +282,11 @@ def smc(
     from_prior = _is_from_prior(target, given)
     blocks = rejuvenation.blocks_for(target, from_prior)
     with bars.shown(progress):
-        unfitted = default.is_large(target) and given is None and from_prior
-        unfitted |= isinstance(given, NestedLaplace)
-        fitted = placeholder(target) if unfitted else default.reference(stream, target, given)
+        fitted = None
+        if default.is_large(target) and given is None and from_prior:
+            fitted = placeholder(target)
+        elif not isinstance(given, NestedLaplace):
+            fitted = default.reference(stream, target, given)
         return deliver(
             temper(stream, target, given, fitted, blocks, num_samples, count + count % 2, most)
         )

@@ -11,9 +11,11 @@ from scipy import special, stats
 from support import assert_evidence, assert_mean, conjugate, key, says, whatever_comes
 
 import jaxmc
+from jaxmc.automatic import costs
 from jaxmc.automatic.loop import faults
 from jaxmc.automatic.plan import NONE, Structure, plan
 from jaxmc.diagnostics.verdicts import Problem
+from jaxmc.runtime import streams
 
 
 def tried(structure, *outcomes):
@@ -38,7 +40,8 @@ HEAVY, APART, SLOW = Problem.HEAVY_TAIL, Problem.UNMIXED, Problem.SLOW_MIXING
         (Structure(3, starts_from_prior=False), [Problem.FUNNEL], "mixture chains"),
         (Structure(50, num_rows=2_000), [HEAVY], "mixture chains smc"),
         (Structure(50, num_rows=100), [SLOW], "chains"),
-        (Structure(10, is_hierarchical=True, has_field=True), [HEAVY, SLOW], "nested chains"),
+        (Structure(10, True, has_field=True), [HEAVY, SLOW], "nested marginal chains"),
+        (Structure(10, True, has_field=True), [Problem.MISSED_MODE, SLOW], "nested chains"),
         (Structure(40), [APART], "chains modes mixture smc"),
         (Structure(400), [APART | Problem.RELABELLED], "chains"),
         (Structure(40), [APART | Problem.RELABELLED], "chains mixture smc"),
@@ -70,6 +73,23 @@ def test_a_site_that_shapes_a_covariance_is_no_field():
 def test_the_structure_of_a_model():
     assert Structure.of(conjugate()) == Structure(1)
     assert Structure.of(jaxmc.from_numpyro(counts, np.arange(30))) == Structure(31, True, True)
+
+
+@pytest.mark.slow
+def test_chains_are_expected_to_be_slow_where_the_field_pins_its_scale():
+    """Given n centred effects, log tau has the precision 2n. Without data, its prior's is 1."""
+
+    def effects(y, is_centred):
+        tau = numpyro.sample("tau", dist.LogNormal())
+        x = numpyro.sample("x", dist.Normal(0, tau if is_centred else 1).expand([200]))
+        numpyro.sample("y", dist.Normal(x if is_centred else tau * x, 1e4), obs=y)
+
+    def gradients(is_centred):
+        target = jaxmc.from_numpyro(effects, np.zeros(200), is_centred)
+        return costs.chain_gradients(streams.fixed(), jaxmc.proposals.nested_laplace(key(), target))
+
+    # The memories are 1 + 401 and 1 + 1, each with the error of a variance from 64 draws.
+    assert gradients(True) > 100 * gradients(False)
 
 
 def test_nearly_good_draws_rank_before_worse_ones_unless_they_have_lost_mass():
@@ -111,7 +131,7 @@ def test_weights_that_are_only_too_few_get_more_proposals(sparse_counts):
 def test_the_budget_bounds_a_field_and_its_draws_are_kept(sparse_counts):
     result = whatever_comes(jaxmc.sample, key(), sparse_counts[1], max_evaluations=6_000)
     assert result.method == "sir" and result.diagnostics.num_proposals <= 6_000
-    assert result.attempts[1:] == ("hmc: skipped, for want of budget",)
+    assert result.attempts[-1] == "hmc: skipped, for want of budget"
     assert says(result, "raise max_evaluations")
 
 

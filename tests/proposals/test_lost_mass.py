@@ -27,6 +27,55 @@ def test_generated_models_with_two_scales(design, prior):
         assert verdict == "right", (seed, result.attempts)
 
 
+def noisy_walks(y):
+    steps, noise = (numpyro.sample(n, dist.HalfNormal().expand([len(y), 1])) for n in "ab")
+    z = numpyro.sample("z", dist.Normal().expand(y.shape))
+    numpyro.sample("y", dist.Normal(steps * jnp.cumsum(z, axis=1), noise), obs=y)
+
+
+def walks_case(count, length=40):
+    """Each series has a plateau in its noise. With the moments of log b and the log evidence."""
+    rng = np.random.default_rng(0)
+    y = np.cumsum(rng.normal(0, 0.6, (count, length)), axis=1) + rng.normal(0, 0.5, (count, length))
+    grid, step = np.linspace(-14, 2, 300, retstep=True)
+    eigenvalues, axes = np.linalg.eigh(np.minimum.outer(*[np.arange(1, length + 1)] * 2))
+    variances = np.exp(2 * grid[:, None, None]) * eigenvalues + np.exp(2 * grid[:, None])
+    prior = stats.halfnorm.logpdf(np.exp(grid)) + grid
+    heights = np.stack([stats.norm.logpdf(row @ axes, 0, variances**0.5).sum(-1) for row in y])
+    heights = special.logsumexp(heights + prior[:, None] + prior, axis=1, b=step)
+    weights = special.softmax(heights, axis=1)
+    mean = weights @ grid
+    log_evidence = special.logsumexp(heights, axis=1, b=step).sum()
+    return (
+        jaxmc.from_numpyro(noisy_walks, y),
+        mean,
+        (weights @ grid**2 - mean**2) ** 0.5,
+        log_evidence,
+    )
+
+
+@pytest.mark.parametrize("count", [5, pytest.param(9, marks=pytest.mark.study)])
+def test_many_scales_with_a_plateau_each(count):
+    target, mean, sd, log_evidence = walks_case(count)
+    result = jaxmc.sample(key(), target)
+    assert result.method in ("sir", "smc")
+    assert_mean(np.log(result.samples["b"][..., 0]), mean, sd, result.ess)
+    assert_evidence(result, log_evidence)
+
+
+def test_moves_on_the_marginal_mend_a_proposal_that_is_too_narrow():
+    target, mean, sd, log_evidence = walks_case(1)
+    proposal = jaxmc.proposals.nested_laplace(key(), target)
+    mixture = proposal.marginal
+    log_masses = np.where(np.arange(len(mixture.log_masses)) == 0, 0, -np.inf).astype(np.float32)
+    mixture = mixture._replace(count=0 * mixture.count + 1, log_masses=log_masses)
+    narrow = proposal._replace(marginal=mixture._replace(widths=mixture.widths / 2))
+    assert not whatever_comes(jaxmc.sir, key(), target, 4_000, proposal=narrow).reliable
+    result = jaxmc.smc(key(), target, 4_000, proposal=narrow)
+    assert_mean(np.log(result.samples["b"][..., 0]), mean, sd, result.ess)
+    assert_evidence(result, log_evidence)
+
+
 def test_data_far_from_the_prior_are_explained_by_a_large_scale():
     def temperatures(y):
         mu = numpyro.sample("mu", dist.Normal(0, 10))

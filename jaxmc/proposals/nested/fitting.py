@@ -63,6 +63,7 @@ def _plain(curvature: Curvature, starts: Array) -> Fitted:
         reach=filled(),
         correction=pilot.no_correction(curvature),
         efficiency=filled(),
+        field_efficiency=filled(),
         doubts=doubts,
         names=field.names,
         curvature=curvature,
@@ -132,7 +133,7 @@ def nested_laplace(
             notebook.
 
     Raises:
-        ValueError: If there is no field, more than 16 other coordinates are left, the factor would
+        ValueError: If there is no field, too many other coordinates are left, the factor would
             not be sparse, or the indices of the groups are traced.
         SamplingError: If no point of positive density is found.
 

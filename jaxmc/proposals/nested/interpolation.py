@@ -4,7 +4,7 @@ With much data the hyperparameters vary little, and so does the factor. Any tria
 a valid proposal, so an error here costs only efficiency.
 """
 
-from typing import Any
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,16 +25,21 @@ def nodes(size: int) -> np.ndarray:
     return SPACING * np.concatenate([np.zeros((1, size)), stencil(size)])
 
 
+def _terms(t: Array) -> Array:
+    """Of a quadratic."""
+    xp = namespace(t)
+    first, second = np.triu_indices(t.shape[1])
+    return xp.concatenate([xp.ones((len(t), 1), t.dtype), t, t[:, first] * t[:, second]], 1)
+
+
+@functools.cache
+def _coefficients(size: int) -> np.ndarray:
+    return np.linalg.inv(_terms(nodes(size)))
+
+
 def weights(t: Array) -> Array:
     """For each row, those of the values at the `nodes`."""
-    size = t.shape[1]
-    first, second = np.triu_indices(size)
-
-    def terms(t: Any) -> Array:
-        xp = namespace(t)
-        return xp.concatenate([xp.ones((len(t), 1), t.dtype), t, t[:, first] * t[:, second]], 1)
-
-    return terms(t) @ np.linalg.inv(terms(nodes(size))).astype(t.dtype)
+    return _terms(t) @ _coefficients(t.shape[1]).astype(t.dtype)
 
 
 class Table(Record):

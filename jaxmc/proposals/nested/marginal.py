@@ -17,7 +17,7 @@ from jaxmc.proposals.nested import conditional
 from jaxmc.proposals.nested.conditional import Solved, Task
 from jaxmc.proposals.nested.proposal import Doubts
 from jaxmc.proposals.ridges import Stations
-from jaxmc.proposals.student import Component, Geometry, StudentMixture
+from jaxmc.proposals.student import MAX_COMPONENTS, Component, Geometry, StudentMixture
 from jaxmc.runtime.arrays import cast_like, logsumexp, namespace
 from jaxmc.runtime.control import branch, repeat
 from jaxmc.runtime.pytrees import Array, Integer, on_host, select, take, unfinished
@@ -26,6 +26,7 @@ MOST_ROUNDS = 4  # each but the first climbs from beyond the valleys around the 
 BUDGET = 4e6  # sparse updates in one turn of the search, or some tens of milliseconds
 SCALE_RANGE = 12.0  # to either side of a scale's logarithm, however narrow its prior is
 MOST_UNREAD = 0.008  # of the mass; the weights still find some of it
+COMPONENTS_PER_SCALE = 3  # for its plateau
 TABLED_DF = 32  # light tails, since each draw beyond the table needs a Hessian
 NUM_PROBED = 8  # of the last pivots, which are those that cancellation eats
 MOST_MISFIT = 0.1  # nats, as from a pivot that is a quarter too large
@@ -153,7 +154,8 @@ def search(curvature: Curvature, starts: Array) -> Findings:
         return _without_hyperparameters(curvature, fields[: valleys.NUM_EXTRA])
     ends = _climbed(curvature, pool, fields)
     mode = _heaviest(ends)
-    blank = StudentMixture.blank(Geometry.of(field.others))
+    capacity = max(MAX_COMPONENTS, COMPONENTS_PER_SCALE * size)
+    blank = StudentMixture.blank(Geometry.of(field.others), capacity)
     if conditional.suits_a_table(curvature):
         blank = blank._replace(df=TABLED_DF)
     modes, left_out = ridges.cover(blank, ends, mode.log_masses, mode.points)

@@ -22,12 +22,14 @@ from jaxmc.runtime.pytrees import (
     on_host,
     select,
     surely,
+    take,
     unfinished,
 )
 from jaxmc.runtime.streams import Stream
 from jaxmc.weights.arithmetic import drop_nan
 
 PILOT = 256  # draws
+DRAWS_PER_SQUARE = 16  # of the number of hyperparameters, for their mixture's covariances
 MOST_ROUNDS = 8
 NUM_COMPARED = 32
 MOST_ERROR = 0.5  # in a log weight
@@ -78,11 +80,13 @@ class _Pilot(NamedTuple):
 
     @classmethod
     def of(cls, stream: Stream, proposal: NestedLaplace) -> "_Pilot":
-        hyper, own, order = proposal.sorted_draws(stream, PILOT)
-        hyper, own = hyper[order], own[order]
+        squares = proposal.curvature.field.num_hyperparameters**2
+        count = PILOT * int(np.clip(DRAWS_PER_SQUARE * squares // PILOT, 1, 16))
+        hyper = proposal.marginal.points(streams.fork(stream, "hyperparameters"), count)
+        hyper = hyper[proposal.outwards(hyper)]
         solved, energies = proposal._for_weights().given(streams.fork(stream, "field"), hyper)
         xp = namespace(solved)
-        batch = Batch(hyper, _log_weights(proposal, solved), own)
+        batch = Batch(hyper, _log_weights(proposal, solved), proposal.marginal.log_probs(hyper))
         errors = batch.log_target - solved.log_marginal
         distances = xp.linalg.norm(proposal.marginal.main.whiten(hyper), axis=1)
         in_bulk = (distances < hyper.shape[1] ** 0.5 + BULK) & xp.isfinite(errors)
@@ -99,18 +103,22 @@ class _Pilot(NamedTuple):
 
 
 def _skew(stream: Stream, proposal: NestedLaplace, pilot: _Pilot) -> Trend:
+    hyper, weights = take(
+        (pilot.batch.points, pilot.weights), slice(0, None, len(pilot.weights) // PILOT)
+    )
     # The few draws beyond a table are left out, which spares the compilation of exact gradients.
-    is_used = (proposal.distances(pilot.batch.points) < proposal.reach) | (proposal.reach == 0)
-    hyper = namespace(is_used).where(is_used[:, None], pilot.batch.points, proposal.frame.loc)
+    is_used = (proposal.distances(hyper) < proposal.reach) | (proposal.reach == 0)
+    hyper = namespace(is_used).where(is_used[:, None], hyper, proposal.frame.loc)
     noise = arrays.normal(stream, (PILOT, proposal.curvature.field.layout.size))
     scores = proposal.scores(hyper, noise)
-    return Trend.fit(proposal.frame.whiten(hyper), noise, scores, pilot.weights * is_used)
+    return Trend.fit(proposal.frame.whiten(hyper), noise, scores, weights / weights.sum() * is_used)
 
 
 class _Refinement(NamedTuple):
     marginal: StudentMixture
     correction: Correction | None
-    efficiency: Array  # of the last pilot's whole weights
+    efficiency: Array  # of the whole weights, at best: one large weight can spoil a round
+    field_efficiency: Array
     done: Array
 
 
@@ -120,7 +128,8 @@ def _corrected(stream: Stream, proposal: NestedLaplace, pilot: _Pilot) -> tuple[
     skew, anneals, spread = proposal.correction
     is_plain = ~anneals & ~skew.coefficients.any()
     skews = is_plain & (pilot.efficiency < GOOD)
-    could_gain = proposal.cost(1, True) < proposal.cost(pilot.efficiency, False)
+    # The efficiency counts twice: poor weights have heavy tails, and some keys fare far worse.
+    could_gain = proposal.cost(True) * pilot.efficiency**2 < proposal.cost(False)
     starts_annealing = ~is_plain & ~anneals & could_gain
     skew = branch(skews, lambda: cast_like(_skew(stream, proposal, pilot), skew), skew)
     precision = spread**-2 * (1 - pilot.energy_slope / proposal.curvature.field.layout.size**0.5)
@@ -136,15 +145,15 @@ def refined(stream: Stream, plain: NestedLaplace) -> NestedLaplace:
         proposal = plain._replace(marginal=old.marginal, correction=old.correction)
         pilot = _Pilot.of(own, proposal)
         fit = refit_mixture(old.marginal, old.marginal.maximum, pilot.batch)
+        efficiencies = namespace(old, fit).maximum(old.efficiency, fit.efficiency), pilot.efficiency
         if old.correction is None:
-            return cast_like(_Refinement(fit.mixture, None, fit.efficiency, fit.done), old)
+            return cast_like(_Refinement(fit.mixture, None, *efficiencies, fit.done), old)
         correction, is_new = _corrected(streams.fork(own, "skew"), proposal, pilot)
         # Weights that are about to be replaced by better ones would only add noise.
         marginal = select(is_new, old.marginal, fit.mixture)
-        return cast_like(_Refinement(marginal, correction, fit.efficiency, fit.done & ~is_new), old)
+        return cast_like(_Refinement(marginal, correction, *efficiencies, fit.done & ~is_new), old)
 
-    first = _Refinement(plain.marginal, plain.correction, filled(), unfinished())
-    last = repeat(one_round, first, MOST_ROUNDS)
-    return plain._replace(
-        marginal=last.marginal, correction=last.correction, efficiency=last.efficiency
-    )
+    first = _Refinement(plain.marginal, plain.correction, filled(), filled(), unfinished())
+    last = repeat(one_round, first, MOST_ROUNDS)._asdict()
+    del last["done"]
+    return plain._replace(**last)

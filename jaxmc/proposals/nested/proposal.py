@@ -22,7 +22,7 @@ from jaxmc.runtime.arrays import matmul, namespace, put
 from jaxmc.runtime.batching import in_chunks
 from jaxmc.runtime.control import branch, either, stage
 from jaxmc.runtime.devices import on_cpu
-from jaxmc.runtime.pytrees import Array, Scalar, filled, on_host, select, static, surely
+from jaxmc.runtime.pytrees import Array, filled, on_host, select, static, surely
 from jaxmc.runtime.streams import Stream
 
 # Of Newton's decrement. The step is still taken, and only the Hessian is from this far off.
@@ -57,6 +57,7 @@ class NestedState(Proposal):
     reach: Array  # the distance from that mode within which a table serves
     correction: Correction | None
     efficiency: Array  # the pilot's weight ESS, over its draws
+    field_efficiency: Array  # as it would be if the hyperparameters' mixture were exact
     doubts: Doubts
     names: tuple[str, ...] = static()
 
@@ -102,15 +103,18 @@ class NestedLaplace(NestedState, kw_only=True):
             curvature=self.curvature._replace(density=own._replace(plan=target.plan))
         )
 
-    def cost(self, efficiency: Scalar, anneals: Array | bool) -> Array:
-        """Of an effective draw, in gradients of the model. The divisors are from a CPU's timings.
+    def cost(self, anneals: Array | bool) -> Array:
+        """Of a draw and its weight, in the units of `Program.gradient_cost`."""
+        curvature = self.curvature
+        gradient = curvature.density.program.gradient_cost
+        turn = gradient + curvature.plan.length  # a gradient, whitened
+        hessian = (self.reach == 0) * float(curvature.cost)
+        newton = hessian * (1 if curvature.is_gaussian else 2)
+        return 2 * gradient + turn + newton + anneals * (hessian + annealing.NUM_KICKS * turn)
 
-        The efficiency counts twice: poor weights have heavy tails, and some keys fare far worse.
-        """
-        footprint = self.curvature.density.program.footprint
-        turn = 1 + self.curvature.plan.length / footprint / 6  # a gradient, whitened
-        hessian = (self.reach == 0) * self.curvature.cost / footprint / 3
-        return (2 + turn + hessian + anneals * annealing.NUM_KICKS * turn) / efficiency**2
+    @property
+    def anneals(self) -> Array | bool:
+        return False if self.correction is None else self.correction.anneals
 
     def distances(self, hyper: Array) -> Array:
         return namespace(self, hyper).linalg.norm(self.frame.whiten(hyper), axis=1)
@@ -174,20 +178,15 @@ class NestedLaplace(NestedState, kw_only=True):
         drawn = solved._replace(log_conditional=solved.log_conditional + log_ratios)
         return branch(anneals, annealed, (drawn, zeros))
 
-    def sorted_draws(self, stream: Stream, size: int) -> tuple[Array, Array, Array]:
-        """Of the hyperparameters, with their log densities and their order from the centre.
+    def completed(self, stream: Stream, hyper: Array) -> tuple[Array, Array]:
+        """Points with these hyperparameters and a draw of the field, and their log densities.
 
-        Those far out take more of Newton's steps, and so should share their blocks.
+        A GPU makes its own noise, in one program.
         """
-        hyper, log_densities = self.marginal._draw(streams.fork(stream, "hyperparameters"), size)
-        return hyper, log_densities, namespace(hyper).argsort(self.distances(hyper))
+        return (NestedLaplace._completed if on_cpu() else _completed_at_once)(self, stream, hyper)
 
-    def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
-        """A GPU makes its own noise, in one program."""
-        return (NestedLaplace._drawn if on_cpu() else _drawn_at_once)(self, stream, size)
-
-    def _drawn(self, stream: Stream, size: int) -> tuple[Array, Array]:
-        hyper, log_densities, order = self.sorted_draws(stream, size)
+    def _completed(self, stream: Stream, hyper: Array) -> tuple[Array, Array]:
+        log_densities = self.marginal.log_probs(hyper)
 
         def draw(start: int, rows: Array) -> tuple[Array, Array]:
             solved = self.given(streams.fork(stream, "field", start), hyper[rows])[0]
@@ -198,7 +197,15 @@ class NestedLaplace(NestedState, kw_only=True):
             source = Interpolated(self.curvature, self.frame, self.table)
         call = conditional.rows_per_call(source)
         chunk = call * max(CHUNK_NUMBERS // (call * self.nodes.shape[1]), 1)
-        return in_chunks(draw, order, chunk, self.curvature.density.plan)
+        return in_chunks(draw, self.outwards(hyper), chunk, self.curvature.density.plan)
+
+    def outwards(self, hyper: Array) -> Array:
+        """An order in which those far out, which take more of Newton's steps, share blocks."""
+        return namespace(self, hyper).argsort(self.distances(hyper))
+
+    def _draw(self, stream: Stream, size: int) -> tuple[Array, Array]:
+        hyper = self.marginal.points(streams.fork(stream, "hyperparameters"), size)
+        return self.completed(stream, hyper)
 
     def _log_prob(self, point: Array) -> Any:
         fixed = jax.lax.stop_gradient(jnp.asarray(point))
@@ -207,9 +214,7 @@ class NestedLaplace(NestedState, kw_only=True):
         offsets = self.frame.whiten(hyper)
         skew = Skew.none() if self.correction is None else self.correction.skew.at(offsets)
         own = skew.log_density(skew.inverse(z.T)) - log_volume
-        # Newton's loop has no gradient. The model's is near enough to guide a trajectory.
-        guide = jnp.nan_to_num(self.curvature.density.density_at(point), posinf=0, neginf=0)
-        return (self.marginal.log_probs(hyper) + own)[0] + (guide - jax.lax.stop_gradient(guide))
+        return (self.marginal.log_probs(hyper) + own)[0]
 
 
-_drawn_at_once = stage("size")(NestedLaplace._drawn)
+_completed_at_once = stage()(NestedLaplace._completed)
