@@ -76,12 +76,12 @@ def drawn(model, *args, size=N, **draws):
     return result_of("exact", target, values, report, Weighting())
 
 
-def by_chains(key, target, num_samples=N):
-    """The chains of `sample`, for a model that would not need them, with any left behind."""
+def by_chains(key, target, num_samples=N, follows_up=False):
+    """The chains of `sample`, for a model that would not need them."""
     budget = default_budget(num_samples)
     methods = Methods(streams.from_key(key), target, None, Options(num_samples, None, budget))
     result = methods.run(Method.CHAINS, budget).outcome
-    if result._verdict.problems == Problem.UNWEIGHED:
+    if follows_up and result._verdict.problems == Problem.UNWEIGHED:
         result = methods.run(Method.MODES, budget).outcome
     return deliver(result)
 

@@ -13,6 +13,7 @@ from jaxmc.model.numpyro import arguments
 from jaxmc.model.numpyro.functions import DensityModel
 from jaxmc.model.numpyro.recording import Source, decisions
 from jaxmc.model.target import Target, is_given_by, mapped, source_of
+from jaxmc.runtime.devices import device
 from jaxmc.runtime.pytrees import float_type, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -31,7 +32,7 @@ def widened(source: Source) -> Source:
 def can_be_widened(target: Target) -> bool:
     """A callback declares the types of its outputs, and its thread has the global setting."""
     program = target.program
-    has_float64 = jax.default_backend() in HAVE_FLOAT64
+    has_float64 = device().platform in HAVE_FLOAT64
     return has_float64 and program.dtype != np.float64 and not program.calls_python
 
 

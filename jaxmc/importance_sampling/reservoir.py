@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxmc.diagnostics import estimates
-from jaxmc.diagnostics.geometry import NUM_EXAMINED, spread_over
+from jaxmc.diagnostics.geometry import NUM_EXAMINED, spread_over, strided
 from jaxmc.model.numpyro.sites import Values
 from jaxmc.model.program import Program
 from jaxmc.model.target import Target
@@ -75,14 +75,14 @@ def _rows(points: Array, chosen: Array, tally: Tally) -> tuple[Array, Array]:
     points = take_rows(points, chosen)
     missing = xp.broadcast_to(xp.asarray(np.nan, points.dtype), points.shape)
     points = select(tally.has_draws, points, missing)
-    return points, points[spread_over(len(points))]
+    return points, strided(points)
 
 
 @bookkeeping(bulk=True)
 def _mixed(replaced: Array, new: PyTree, old: PyTree) -> PyTree:
     if surely(replaced.all()):
         return new
-    places = replaced, replaced[spread_over(len(replaced))]
+    places = replaced, strided(replaced)
     return tuple(map(select, places, new, old))
 
 

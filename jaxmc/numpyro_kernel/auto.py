@@ -127,10 +127,11 @@ class Auto(HMC):
     ) -> Any:
         if not isinstance(state, independence.State):
             return super().sample(state, model_args, model_kwargs)
-        batch = state if state.i.ndim else take(state, None)
-        bound_to = target = self._target(take(batch.z, 0), model_args, model_kwargs)
+        return self._as_batch(self._moved, state, model_args, model_kwargs)
+
+    def _moved(self, batch: independence.State, target: Target) -> independence.State:
+        bound_to = target
         # Under `jit_model_args` the indices of the groups cannot be read from the arguments.
-        if is_traced(target) and state.adapt_state.fitted_to and self._route is not None:
+        if is_traced(target) and batch.adapt_state.fitted_to and self._route is not None:
             bound_to = self._route.target
-        batch = independence.stepped(batch, target, bound_to, self._form)
-        return batch if state.i.ndim else take(batch, 0)
+        return independence.stepped(batch, target, bound_to, self._form)

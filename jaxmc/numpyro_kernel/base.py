@@ -127,9 +127,15 @@ class PlugIn(MCMCKernel):
         return take(first, 0) if single else first
 
     def _apply(self, function: Callable[..., State], old: State, args: Any, kwargs: Any) -> State:
+        def with_kernel(batch: State, target: Target) -> State:
+            return function(batch, target, self._kernel(target, len(batch.i), True), self._form)
+
+        return self._as_batch(with_kernel, old, args, kwargs)
+
+    def _as_batch(self, function: Callable[..., Any], old: Any, args: Any, kwargs: Any) -> Any:
+        """`function(state, target)`, for which a single chain is a batch of one."""
         batch = old if old.i.ndim else take(old, None)
-        target = self._target(take(batch.z, 0), args, kwargs)
-        batch = function(batch, target, self._kernel(target, len(batch.i), True), self._form)
+        batch = function(batch, self._target(take(batch.z, 0), args, kwargs))
         return batch if old.i.ndim else take(batch, 0)
 
     def sample(

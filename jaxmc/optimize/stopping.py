@@ -17,7 +17,8 @@ from jaxmc.optimize.bfgs import NUM_STARTS
 from jaxmc.runtime.arrays import namespace, put
 from jaxmc.runtime.pytrees import Array, Integer, Record, float_type
 
-MAX_ROUNDS = 12  # more would find rarer modes, and delay the verdict on rugged ground
+USUAL_ROUNDS = 12  # more would find rarer modes, and delay every fit on rugged ground
+MAX_ROUNDS = 2 * USUAL_ROUNDS  # for a search that would otherwise not be believed
 QUIET_ROUNDS = 2  # with no new mode; each one more costs every multimodal fit a round
 ENOUGH_HITS = 24  # to stop early on rugged ground
 LEAST_HITS = 7  # to be believed at all, since a twin is then missed in under 1% of searches
@@ -62,6 +63,7 @@ def after(index: Integer, old: Progress, last: Round) -> Progress:
     # Runs that stalled say nothing of other maxima. The next round has the mode's shape as a guide.
     unclear = (index == 0) & (xp.sum(low) > 3 * NUM_STARTS // 4)
     smooth_and_done = (repeats | ~last.several_modes) & ~unclear & ~last.has_lead
+    is_spent = (index >= USUAL_ROUNDS - 1) & (~rugged | (hits >= LEAST_HITS))
     return Progress(
         peaks=peaks,
         quiet_rounds=quiet,
@@ -69,5 +71,5 @@ def after(index: Integer, old: Progress, last: Round) -> Progress:
         # After its first chance, sifting is worth its cost only while hits are scarce.
         sift=rugged & (~old.rugged | (3 * hits < (index + 1) * NUM_STARTS)),
         lucky=rugged & (index == MAX_ROUNDS - 1) & (hits < LEAST_HITS),
-        done=xp.where(rugged, repeats & (hits >= ENOUGH_HITS), smooth_and_done),
+        done=is_spent | xp.where(rugged, repeats & (hits >= ENOUGH_HITS), smooth_and_done),
     )

@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxmc.runtime import private, progress
 from jaxmc.runtime.cache import cached, memoised
+from jaxmc.runtime.devices import on_cpu
 from jaxmc.runtime.lapack import without_deadlock
 from jaxmc.runtime.pytrees import (
     Array,
@@ -58,7 +59,7 @@ def _takes_options() -> bool:
         jax.jit(lambda: 0, compiler_options=CPU_OPTIONS).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
-    return jax.default_backend() == "cpu"
+    return True
 
 
 def stage(*static_names: str, options: dict[str, Any] | None = None) -> Callable[[F], F]:
@@ -85,7 +86,7 @@ def stage(*static_names: str, options: dict[str, Any] | None = None) -> Callable
             statics = {name: given.pop(name) for name in static_names if name in given}
             leaves, structure = jax.tree.flatten(given)
             shapes = tuple(getattr(leaf, "shape", None) for leaf in leaves)
-            optioned = options is not None and not is_tracing() and _takes_options()
+            optioned = bool(options) and not is_tracing() and on_cpu() and _takes_options()
             key = run, structure, shapes, optioned, *statics.items()
             return cached(key, lambda: compiled(statics, structure, optioned))(*leaves)
 

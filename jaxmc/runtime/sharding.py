@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmc.runtime.devices import on_cpu
 from jaxmc.runtime.pytrees import PyTree, length, padded, take
 
 ROWS = PartitionSpec("rows")
@@ -23,7 +24,7 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
             f"{mesh!r}."
         )
     cached = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
-    if mesh.is_multi_process and jax.default_backend() == "cpu" and cached:
+    if mesh.is_multi_process and on_cpu() and cached:
         raise ValueError(
             "CPU processes that load their collectives from JAX's persistent compilation cache can "
             "wait for ever. Call jax.config.update('jax_enable_compilation_cache', False) first."

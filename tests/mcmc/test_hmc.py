@@ -196,7 +196,9 @@ def test_the_rows_of_a_chain_that_arrives_late_are_not_kept():
 def test_a_non_centred_hierarchy(count):
     rng = np.random.default_rng(0)
     data = np.ones(count), rng.normal(1, 1.4, count)
-    assert_hierarchy(by_chains(key(), jaxmc.from_numpyro(groups, *data, False), 2_000), *data)
+    target = jaxmc.from_numpyro(groups, *data, False)
+    # Among so many coordinates, warm-up leaves some slow chain behind.
+    assert_hierarchy(by_chains(key(), target, 2_000, follows_up=count > 1_000), *data)
 
 
 @pytest.mark.slow
