@@ -30,6 +30,7 @@ ARITHMETIC = (
     | Problem.OUT_OF_RANGE
     | Problem.ON_EDGE
     | Problem.ROUNDING
+    | Problem.SINGULAR
 )
 FINAL = ARITHMETIC | Problem.IMPROPER | Problem.CUT_OFF  # for one model, in one precision
 LOST_MASS = Problem.UNFINISHED | Problem.DISAGREEMENT | Problem.CUT_OFF

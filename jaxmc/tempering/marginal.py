@@ -23,6 +23,8 @@ from jaxmc.weights.arithmetic import drop_nan
 MOVES_ON_THE_WAY = 2
 MOVES_AT_THE_END = 10
 FRESH_SHARE = 0.25  # of the moves
+MOST_EXCESS = 8.0  # nats by which a field's weight can truly stand out
+MOST_ROUNDED = 0.002  # of the particles
 
 
 def usual_moves(base: NestedLaplace) -> int:
@@ -110,3 +112,17 @@ def rejuvenate(
         first = _Moved(origin, counts, counts.num_moves >= last)
         end = repeat(move, first, _size(base) * MOVES_AT_THE_END)
     return end.particles, end.counts
+
+
+@np.errstate(all="ignore")
+def is_rounded(base: NestedLaplace, particles: Batch) -> Array:
+    """Whether the moves have gathered particles whose weights are far above Laplace's marginal.
+
+    Where a scale is below the spacing of its effects, those round to their mean, and so seem far
+    likelier than their proposal says.
+    """
+    particles = on_host(particles)
+    xp = namespace(base, particles)
+    hyper = base.curvature.field.split(particles.points.T)[0].T
+    excess = particles.log_weights + base.marginal.log_probs(hyper) - base.log_marginal(hyper)
+    return xp.mean(~(excess - xp.nanmedian(excess) < MOST_EXCESS)) > MOST_ROUNDED

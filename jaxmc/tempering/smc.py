@@ -197,6 +197,8 @@ def temper(
     points, lineage = _kept(streams.fork(draws, "order"), state, num_samples)
     values = target.map(Target.draw_at, points)
     report, some = _report(state, target.layout.latents_in(values), lineage)
+    if is_nested:
+        report = report.adding({Problem.SINGULAR: marginal.is_rounded(base, state.particles)})
     from_prior = isinstance(base, Prior)
     examined = Examined(
         target,

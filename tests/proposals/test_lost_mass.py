@@ -76,6 +76,20 @@ def test_moves_on_the_marginal_mend_a_proposal_that_is_too_narrow():
     assert_evidence(result, log_evidence)
 
 
+def test_effects_that_round_to_their_mean_do_not_pass_for_mass():
+    """The weights seldom meet a scale below the spacing of float32 at 300, but moves stay there."""
+
+    def level(y):
+        tau = numpyro.sample("tau", dist.LogNormal(-7, 2))
+        x = numpyro.sample("x", dist.Normal(300, tau).expand([len(y)]))
+        numpyro.sample("y", dist.Normal(x), obs=y)
+
+    target = jaxmc.from_numpyro(level, np.full(100, 300.0))
+    proposal = jaxmc.proposals.nested_laplace(key(), target)
+    assert not proposal.doubts.is_rounded
+    assert says(whatever_comes(jaxmc.smc, key(), target, 4_000, proposal=proposal), "singular")
+
+
 def test_data_far_from_the_prior_are_explained_by_a_large_scale():
     def temperatures(y):
         mu = numpyro.sample("mu", dist.Normal(0, 10))

@@ -151,6 +151,13 @@ class NestedLaplace(NestedState, kw_only=True):
         """The field at these standard normal coordinates."""
         return self._by_source(conditional.solved, hyper, self._task(hyper), z)
 
+    def log_marginal(self, hyper: Array) -> Array:
+        """By Laplace's approximation."""
+        z = namespace(self, hyper).zeros(
+            (len(hyper), self.curvature.field.layout.size), hyper.dtype
+        )
+        return self._at(hyper, z).log_marginal
+
     def scores(self, hyper: Array, z: Array) -> Array:
         """The density's gradient in those coordinates."""
         return self._by_source(conditional.scores, hyper, self._at(hyper, 0 * z).points, z)
