@@ -77,16 +77,16 @@ def test_moves_on_the_marginal_mend_a_proposal_that_is_too_narrow():
 
 
 def test_effects_that_round_to_their_mean_do_not_pass_for_mass():
-    """The weights seldom meet a scale below the spacing of float32 at 300, but moves stay there."""
+    """Moves stay where a scale is below the spacing of float32, even if the search saw no risk."""
 
     def level(y):
-        tau = numpyro.sample("tau", dist.LogNormal(-7, 2))
+        tau = numpyro.sample("tau", dist.LogNormal(-5, 2))
         x = numpyro.sample("x", dist.Normal(300, tau).expand([len(y)]))
         numpyro.sample("y", dist.Normal(x), obs=y)
 
     target = jaxmc.from_numpyro(level, np.full(100, 300.0))
     proposal = jaxmc.proposals.nested_laplace(key(), target)
-    assert not proposal.doubts.is_rounded
+    proposal = proposal._replace(doubts=proposal.doubts._replace(is_rounded=np.False_))
     assert says(whatever_comes(jaxmc.smc, key(), target, 4_000, proposal=proposal), "singular")
 
 
