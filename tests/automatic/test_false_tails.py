@@ -52,7 +52,9 @@ def overdispersed(size, y):
     numpyro.sample("y", dist.GammaPoisson(jnp.exp(a) * size**b / phi, 1 / phi), obs=y)
 
 
-@pytest.mark.parametrize("method", ["sample", pytest.param("kernel", marks=pytest.mark.study)])
+@pytest.mark.parametrize(
+    "method", ["sample", "hmc", pytest.param("kernel", marks=pytest.mark.study)]
+)
 def test_log_gammas_that_cancel(method):
     size = np.geomspace(1e3, 3e5, 10)
     y = np.random.default_rng(0).negative_binomial(2 * size**0.28, 0.5)

@@ -6,7 +6,7 @@ weigh that region or say that it was seen.
 
 import jax
 
-from jaxmc.mcmc.adapt.window import FAR_BELOW, Window, spread_for
+from jaxmc.mcmc.adapt.window import Window, spread_for
 from jaxmc.mcmc.kernels.transition import Chains
 from jaxmc.optimize.starts import donors
 from jaxmc.runtime.arrays import namespace
@@ -16,6 +16,7 @@ from jaxmc.runtime.pytrees import Array
 # squared mean gradient, in units of that gradient's variance. Eight independent draws give 0.2.
 MOST_RISE = 1.5
 MOST_DRIFT = 0.35
+LAGGING = 10  # nats beyond chance. A chain on a gentle slope would take the whole run to climb them
 
 
 def stragglers(window: Window) -> Array:
@@ -27,7 +28,7 @@ def stragglers(window: Window) -> Array:
     levels = window.levels
     masses = levels + xp.sum(xp.log(xp.clip(widths, 1e-20, 1e20)), axis=0)
     # The highest and the lowest of many sound chains lie up to six standard deviations apart.
-    margin = FAR_BELOW + 6 * spread_for(len(window.points))
+    margin = LAGGING + 6 * (len(window.points) / 2) ** 0.5
     best = xp.argsort(-levels)[min(2, len(levels) - 1) // 2]  # one chain may be on a spike
     return ~((levels > levels[best] - margin) | (masses > masses[best] - margin))
 
