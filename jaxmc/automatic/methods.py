@@ -17,12 +17,11 @@ from jaxmc.mcmc.kernels.transition import Kernel
 from jaxmc.mcmc.rounds import Request
 from jaxmc.mcmc.setup import Hints, Origin
 from jaxmc.model.target import Target
-from jaxmc.proposals import default
+from jaxmc.proposals import default, flow
 from jaxmc.proposals.base import Proposal
-from jaxmc.proposals.fitting import Fit
+from jaxmc.proposals.fitting import Fit, strengthen
 from jaxmc.proposals.nested import fitting
 from jaxmc.proposals.nested.proposal import NestedLaplace
-from jaxmc.proposals.student import StudentMixture
 from jaxmc.results.draws import Draws
 from jaxmc.runtime import streams
 from jaxmc.runtime.arguments import LARGEST_COUNT
@@ -34,6 +33,7 @@ from jaxmc.tempering import marginal, rejuvenation, smc
 LEAST_FOR_CHAINS = 200_000  # evaluations, about those of a warm-up
 TRIED_NUMBERS = 10**8  # that a small model may compute for weights, beyond a share of those
 LEAST_ROUND = 1_024  # proposals, for their tail to be judged
+FLOW_ROUNDS = 8  # a flow that needs more has not learnt the shape
 LEAST_MOVES = 20  # a particle, below which tempering is not worth starting
 RUNS_PER_BUDGET = 4  # of chains in one mode, to that of chains in all
 SHARPER = 4  # times the draws, which halves the errors of the modes' weights
@@ -79,7 +79,7 @@ class Methods:
         return is_traced(self.stream, self.target, self.known)
 
     def least_cost(self, method: Method) -> int:
-        if method in (Method.CHAINS, Method.MODES):
+        if method in (Method.FLOW, Method.CHAINS, Method.MODES):
             return LEAST_FOR_CHAINS
         if method is Method.MARGINAL:
             assert self.nested is not None
@@ -95,6 +95,7 @@ class Methods:
     def run(self, method: Method, budget: int) -> Attempt:
         functions = {
             Method.MIXTURE: self._mixture,
+            Method.FLOW: self._flow,
             Method.NESTED: self._nested,
             Method.MARGINAL: self._marginal,
             Method.CHAINS: self._chains,
@@ -108,10 +109,10 @@ class Methods:
         return default.fit(self.stream, self.target, self.known)
 
     def _resampled(self, stream: Stream, proposal: Proposal, size: int, budget: int) -> Draws:
-        """In rounds of this size. A mixture is its own fit, and a nested proposal its own check."""
+        """In rounds of this size. A nested proposal is its own check."""
         rounds = min(sir.MAX_ROUNDS, max(1, budget // size))
-        fitted = proposal if isinstance(proposal, StudentMixture) else None
-        given = proposal if fitted is None else None
+        given = proposal if isinstance(proposal, NestedLaplace) else None
+        fitted = self._fitted.mixture if given is None else None
         sizes = self.options.num_samples, size, rounds
         return sir.resample_in_rounds(stream, self.target, proposal, fitted, given, *sizes)
 
@@ -126,6 +127,14 @@ class Methods:
         count = result.diagnostics.num_proposals
         assert count is not None
         return Attempt(Method.MIXTURE.value, result, self._fitted.evaluations + count)
+
+    def _flow(self, budget: int) -> Attempt:
+        stream = streams.fork(self.stream, "flow")
+        trained = strengthen(streams.fork(stream, "training"), self.target, self._fitted, True)
+        size = sir.default_round(self.options.num_samples)
+        result = self._resampled(stream, trained, size, min(budget, FLOW_ROUNDS * size))
+        most = flow.MAX_ROUNDS * flow.DRAWS + FLOW_ROUNDS * size
+        return Attempt(Method.FLOW.value, result, most)
 
     @functools.cached_property
     def _draws_worth_chains(self) -> int:

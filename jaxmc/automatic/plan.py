@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jaxmc.diagnostics.verdicts import Problem
 from jaxmc.marginal.field import Field
 from jaxmc.model.target import Target
+from jaxmc.proposals import flow
 from jaxmc.proposals.default import LARGE, SMALL
 from jaxmc.runtime.errors import Unsuitable
 from jaxmc.tempering import smc
@@ -21,6 +22,7 @@ FUNNEL = Problem.FUNNEL | Problem.DIVERGENT
 
 class Method(enum.Enum):
     MIXTURE = "sir with a Student-t mixture"
+    FLOW = "sir with a flow"
     NESTED = "sir with a nested Laplace proposal"
     MARGINAL = "smc with the field integrated out"
     CHAINS = "hmc"
@@ -45,6 +47,7 @@ class Structure(NamedTuple):
     num_rows: float = 0  # of the design matrix, if it is a regression with no hyperparameters
     starts_from_prior: bool = True  # whether SMC can
     is_cheap: bool = True
+    suits_a_flow: bool = False
 
     @classmethod
     def of(cls, target: Target) -> "Structure":
@@ -54,6 +57,7 @@ class Structure(NamedTuple):
             program.info.hierarchical,
             starts_from_prior=smc.starts_from_prior(target),
             is_cheap=program.gradient_cost <= CHEAP_MODEL,
+            suits_a_flow=flow.suits(target),
         )
         if plain.suits_a_mixture:
             return plain
@@ -84,7 +88,10 @@ def plan(structure: Structure) -> list[Step]:
     hopeless = structure.hopeless
     tempering = Step(Method.SMC, unless=hopeless)
     if structure.suits_a_mixture:
-        steps = [Step(Method.MIXTURE), Step(Method.CHAINS, unless=Problem.MISSED_MODE), modes]
+        steps = [Step(Method.MIXTURE)]
+        if structure.suits_a_flow and not structure.is_cheap:  # else chains are the quicker
+            steps += [Step(Method.FLOW, POOR_WEIGHTS, unless=Problem.MISSED_MODE | FUNNEL)]
+        steps += [Step(Method.CHAINS, unless=Problem.MISSED_MODE), modes]
     else:
         nested = [Step(Method.NESTED), Step(Method.MARGINAL, POOR_WEIGHTS)]
         steps = nested * structure.has_field + [Step(Method.CHAINS), modes]

@@ -31,12 +31,12 @@ def sample(
 
     Weights come first: `sir` with a Student-t mixture for a model of up to 16 coordinates or a
     plain regression with many rows, and with `proposals.nested_laplace` for a hierarchy or a larger
-    model that has a field. Weights that are only too few get more proposals. Poor weights go to
-    the chains of `hmc` or, if that should be quicker, to `smc` with the field integrated out. Any
-    other model goes to the chains at once. Chains that disagree run again in each mode, and the
-    modes are weighed by their evidence. Last comes `smc`. Beyond 16 coordinates, discrete latents
-    are summed out where that helps, and drawn afterwards. `result.attempts` records what was tried,
-    and if nothing was reliable, the result is the best attempt.
+    model that has a field. Weights that are only too few get more proposals. Poor weights get a
+    flow, or `smc` with the field integrated out, where that should be quicker than chains. All else
+    goes to the chains of `hmc`. Chains that disagree run again in each mode, and the modes are
+    weighed by their evidence. Last comes `smc`. Beyond 16 coordinates, discrete latents are summed
+    out where that helps, and drawn afterwards. `result.attempts` records what was tried, and if
+    nothing was reliable, the result is the best attempt.
 
     Under `jit` or `vmap` only the first choice runs, on the model as it is written.
 

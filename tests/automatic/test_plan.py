@@ -35,6 +35,8 @@ HEAVY, APART, SLOW = Problem.HEAVY_TAIL, Problem.UNMIXED, Problem.SLOW_MIXING
     ("structure", "outcomes", "methods"),
     [
         (Structure(3), [HEAVY, SLOW], "mixture chains smc"),
+        (Structure(3, is_cheap=False, suits_a_flow=True), [HEAVY, SLOW], "mixture flow chains smc"),
+        (Structure(3, suits_a_flow=True), [HEAVY, SLOW], "mixture chains smc"),
         (Structure(3), [HEAVY, APART], "mixture chains modes smc"),
         (Structure(3), [Problem.MISSED_MODE], "mixture smc"),
         (Structure(3, starts_from_prior=False), [Problem.FUNNEL], "mixture chains"),
@@ -101,6 +103,19 @@ def test_nearly_good_draws_rank_before_worse_ones_unless_they_have_lost_mass():
         (Problem.DISAGREEMENT, 4_000),
     ]
     assert all(faults(*first) < faults(*second) for first, second in itertools.pairwise(ranked))
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_a_costly_curved_model_gets_a_flow():
+    def curved(y):
+        a = numpyro.sample("a", dist.Normal().expand([3]))
+        b = numpyro.sample("b", dist.Normal(0, 100).expand([3]))
+        numpyro.sample("y", dist.Normal(b - a**2, 0.3 * len(y) ** 0.5), obs=y)
+
+    result = jaxmc.sample(key(), jaxmc.from_numpyro(curved, np.zeros((1_000, 3))))
+    assert result.attempts[-1] == "sir with a flow: reliable"
+    assert_mean(result.samples["b"], 1, (2 + 0.3**2) ** 0.5, result.ess)
 
 
 @pytest.fixture(scope="module")
