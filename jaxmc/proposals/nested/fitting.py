@@ -61,6 +61,7 @@ def _plain(curvature: Curvature, starts: Array) -> Fitted:
         nodes=xp.where(xp.isfinite(nodes), nodes, top),
         outposts=outposts,
         reach=filled(),
+        margins=filled((2, size), np.inf),
         correction=pilot.no_correction(curvature),
         efficiency=filled(),
         field_efficiency=filled(),

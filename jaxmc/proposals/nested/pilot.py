@@ -32,6 +32,8 @@ PILOT = 256  # draws
 DRAWS_PER_SQUARE = 16  # of the number of hyperparameters, for their mixture's covariances
 MOST_ROUNDS = 8
 NUM_COMPARED = 32
+# Standard deviations along each hyperparameter. A table is tried at each but the first.
+STATIONS = np.array([2.5, 3, 4, 5.5])
 MOST_ERROR = 0.5  # in a log weight
 GOOD = 0.6  # an efficiency of the field's weights at which a skew would not repay its compilation
 LEAST_CORRECTED = 64  # elements of the field; fewer have too few errors to add up
@@ -53,7 +55,10 @@ def no_correction(curvature: Curvature) -> Correction | None:
 
 
 def with_table(stream: Stream, plain: NestedLaplace) -> NestedLaplace:
-    """It serves as far out as it gives nearly the weights that the exact factor gives."""
+    """It serves as far out as it gives nearly the weights that the exact factor gives.
+
+    One weak scale can spoil it on one side alone, where few draws lie. So each side is tried too.
+    """
     xp = namespace(stream, plain)
     curvature = plain.curvature
     if not conditional.suits_a_table(curvature):
@@ -61,15 +66,25 @@ def with_table(stream: Stream, plain: NestedLaplace) -> NestedLaplace:
     hyper = plain.marginal.points(streams.fork(stream, "hyperparameters"), 4 * PILOT)
     shares = 1 - np.geomspace(0.5, 0.01, NUM_COMPARED)  # of the draws that lie closer
     hyper = hyper[xp.argsort(plain.distances(hyper))[(shares * len(hyper)).astype(int)]]
+    size, root = hyper.shape[1], plain.frame.scale_tril
+    deviations = xp.linalg.norm(root, axis=1)
+    ridges = xp.stack([-root @ root.T, root @ root.T]) / deviations[:, None]
+    sides = (plain.frame.loc + STATIONS[1:, None, None, None] * ridges).astype(hyper.dtype)
+    tried = xp.concatenate([hyper, sides.reshape(2 * size * len(sides), size)])
+
     table = conditional.table(curvature, plain.nodes)
     tabled = plain._replace(table=table, reach=plain.reach + np.inf)
     own = streams.fork(stream, "field")
-    exact, found = (_log_weights(each, each.given(own, hyper)[0]) for each in (plain, tabled))
-    num_close = xp.sum(xp.cumsum(~(xp.abs(found - exact) < MOST_ERROR)) < 2)  # one may be chance
+    exact, found = (_log_weights(each, each.given(own, tried)[0]) for each in (plain, tabled))
+    is_off = ~(xp.abs(found - exact) < MOST_ERROR)
+    num_close = xp.sum(xp.cumsum(is_off[:NUM_COMPARED]) < 2)  # one may be chance
     serves = num_close >= NUM_COMPARED / 4
     # A little beyond that draw, since with no hyperparameters every distance is zero.
     reach = serves * (plain.distances(hyper)[num_close - 1] + 1e-3)
-    return plain if surely(~serves) else tabled._replace(reach=xp.asarray(reach, hyper.dtype))
+    passed = xp.sum(xp.cumsum(is_off[NUM_COMPARED:].reshape(sides.shape[:3]), axis=0) == 0, axis=0)
+    margins = xp.asarray(np.append(STATIONS[:-1], np.inf))[passed] * deviations
+    fields = cast_like({"reach": reach, "margins": margins}, {"reach": hyper, "margins": hyper})
+    return plain if surely(~serves) else tabled._replace(**fields)
 
 
 class _Pilot(NamedTuple):
@@ -107,7 +122,7 @@ def _skew(stream: Stream, proposal: NestedLaplace, pilot: _Pilot) -> Trend:
         (pilot.batch.points, pilot.weights), slice(0, None, len(pilot.weights) // PILOT)
     )
     # The few draws beyond a table are left out, which spares the compilation of exact gradients.
-    is_used = (proposal.distances(hyper) < proposal.reach) | (proposal.reach == 0)
+    is_used = proposal.is_tabled(hyper) | (proposal.reach == 0)
     hyper = namespace(is_used).where(is_used[:, None], hyper, proposal.frame.loc)
     noise = arrays.normal(stream, (PILOT, proposal.curvature.field.layout.size))
     scores = proposal.scores(hyper, noise)

@@ -55,6 +55,7 @@ class NestedState(Proposal):
     nodes: Array  # points with the field at its mode, at the `interpolation.nodes`
     outposts: Array  # likewise, by each of the mixture's components
     reach: Array  # the distance from that mode within which a table serves
+    margins: Array  # and how far below and above it each hyperparameter may then lie
     correction: Correction | None
     efficiency: Array  # the pilot's weight ESS, over its draws
     field_efficiency: Array  # as it would be if the hyperparameters' mixture were exact
@@ -119,6 +120,11 @@ class NestedLaplace(NestedState, kw_only=True):
     def distances(self, hyper: Array) -> Array:
         return namespace(self, hyper).linalg.norm(self.frame.whiten(hyper), axis=1)
 
+    def is_tabled(self, hyper: Array) -> Array:
+        offsets = hyper - self.frame.loc
+        is_inside = ((-offsets < self.margins[0]) & (offsets < self.margins[1])).all(axis=1)
+        return is_inside & (self.distances(hyper) < self.reach)
+
     def _starts(self, hyper: Array) -> Array:
         """With the field's mode as it is interpolated or, far out, as at the nearest outpost."""
         xp = namespace(self, hyper)
@@ -138,7 +144,7 @@ class NestedLaplace(NestedState, kw_only=True):
         """`function(source, block of rows)`, from the table where it serves and else without."""
         if self.table is None:
             return conditional.in_blocks(function, self.curvature, rows)
-        near = self.distances(hyper) < self.reach
+        near = self.is_tabled(hyper)
         tabled = Interpolated(self.curvature, self.frame, self.table)
         found = conditional.in_blocks(function, tabled, rows, near)
         return conditional.in_blocks(function, self.curvature, rows, ~near, found)
