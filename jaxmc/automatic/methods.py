@@ -78,19 +78,21 @@ class Methods:
     def _is_traced(self) -> bool:
         return is_traced(self.stream, self.target, self.known)
 
+    @property
+    def _num_particles(self) -> int:
+        return smc.default_particles(self.options.num_samples)
+
     def least_cost(self, method: Method) -> int:
         if method in (Method.FLOW, Method.CHAINS, Method.MODES):
             return LEAST_FOR_CHAINS
         if method is Method.MARGINAL:
             assert self.nested is not None
-            return marginal.usual_moves(self.nested) * smc.default_particles(
-                self.options.num_samples
-            )
+            return marginal.usual_moves(self.nested) * self._num_particles
         if method is not Method.SMC:
             return sir.default_round(self.options.num_samples)
         # Tempering takes about √dimension steps, and each of those as many moves.
         moves = LEAST_MOVES * (self.target.layout.size if default.is_large(self.target) else 1)
-        return moves * smc.default_particles(self.options.num_samples)
+        return moves * self._num_particles
 
     def run(self, method: Method, budget: int) -> Attempt:
         functions = {
@@ -138,13 +140,19 @@ class Methods:
 
     @functools.cached_property
     def _draws_worth_chains(self) -> int:
-        """How many of the nested proposal's cost as much as chains are likely to."""
+        """How many nested draws cost as much as chains are likely to."""
         assert self.nested is not None
         each = costs.chain_gradients(streams.fork(self.stream, "costs"), self.nested)
         # Chains warm up and draw no less than this, however few draws are wanted.
         effective = max(self.options.num_samples / 2, LEAST_ROUND)
         chains = costs.of_chains(self.target.program, each * effective)
         return int(min(chains / self.nested.cost(self.nested.anneals), LARGEST_COUNT))
+
+    def _require_quicker_than_chains(self, efficiency: float) -> None:
+        if not efficiency * self._draws_worth_chains > self.options.num_samples / 2:
+            raise Unsuitable(
+                f"chains should be quicker than weights of efficiency {efficiency:.2f}"
+            )
 
     def _nested(self, budget: int) -> Attempt:
         field = Field.of(self.target.program)
@@ -162,11 +170,7 @@ class Methods:
                     why = "skipped, as its Hessian is singular where a scale nears zero"
                     return Attempt(name, why, needs_digits=True)
                 _require_one_mode(proposal)
-                efficiency = float(proposal.efficiency)
-                if not efficiency * self._draws_worth_chains > self.options.num_samples / 2:
-                    raise Unsuitable(
-                        f"chains should be quicker than weights of efficiency {efficiency:.2f}"
-                    )
+                self._require_quicker_than_chains(float(proposal.efficiency))
                 budget = min(budget, self._draws_worth_chains)
         except Unsuitable as reason:
             return Attempt(name, f"skipped, as {reason}")
@@ -181,12 +185,8 @@ class Methods:
             return Attempt(name, "skipped, as the field is too far from Gaussian")
         if self.least_cost(Method.MARGINAL) > self._draws_worth_chains:
             return Attempt(name, "skipped, as chains should be quicker")
-        count = smc.default_particles(self.options.num_samples)
-        sizes = (
-            self.options.num_samples,
-            count,
-            min(budget // count, 3 * marginal.usual_moves(self.nested)),
-        )
+        moves = min(budget, 3 * self.least_cost(Method.MARGINAL)) // self._num_particles
+        sizes = self.options.num_samples, self._num_particles, moves
         stream = streams.fork(self.stream, "marginal")
         result = smc.temper(stream, self.target, self.nested, None, None, *sizes)
         return Attempt(name, result, result.diagnostics.num_proposals)
@@ -232,7 +232,7 @@ class Methods:
     def _smc(self, budget: int) -> Attempt:
         target = self.target
         from_prior = smc.starts_from_prior(target)
-        count = smc.default_particles(self.options.num_samples)
+        count = self._num_particles
         fitted = smc.placeholder(target) if default.is_large(target) else self._fitted.mixture
         stream = streams.fork(self.stream, "tempering")
         blocks = rejuvenation.blocks_for(target, from_prior)
