@@ -55,6 +55,7 @@ def walks_case(count, length=40):
 
 
 @pytest.mark.parametrize("count", [5, pytest.param(9, marks=pytest.mark.study)])
+@pytest.mark.usefixtures("optimised")
 def test_many_scales_with_a_plateau_each(count):
     target, mean, sd, log_evidence = walks_case(count)
     result = jaxmc.sample(key(), target)
