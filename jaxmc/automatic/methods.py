@@ -185,11 +185,19 @@ class Methods:
             return Attempt(name, "skipped, as the field is too far from Gaussian")
         if self.least_cost(Method.MARGINAL) > self._draws_worth_chains:
             return Attempt(name, "skipped, as chains should be quicker")
-        moves = min(budget, 3 * self.least_cost(Method.MARGINAL)) // self._num_particles
-        sizes = self.options.num_samples, self._num_particles, moves
-        stream = streams.fork(self.stream, "marginal")
-        result = smc.temper(stream, self.target, self.nested, None, None, *sizes)
-        return Attempt(name, result, result.diagnostics.num_proposals)
+        most_moves = 3 * marginal.usual_moves(self.nested)
+        wanted, spent = self.options.num_samples, 0
+        # One family that lingers in a tail can halve the ESS, and chains would fare no better.
+        for count in (self._num_particles, 2 * self._num_particles):
+            stream = streams.fork(self.stream, "marginal", count)
+            sizes = wanted, count, min((budget - spent) // count, most_moves)
+            result = smc.temper(stream, self.target, self.nested, None, None, *sizes)
+            assert result.diagnostics.num_proposals is not None
+            spent += int(result.diagnostics.num_proposals)
+            is_short = result._verdict.reliable and result.ess < wanted / 2
+            if not is_short or budget < 3 * spent:
+                break
+        return Attempt(name, result, spent)
 
     def _for_chains(self, num_samples: int, budget: int) -> tuple[Kernel, Request]:
         batch_size = self.options.batch_size

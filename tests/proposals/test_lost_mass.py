@@ -10,6 +10,10 @@ from scipy import special, stats
 from support import assert_chance, assert_evidence, assert_mean, key, says, whatever_comes
 
 import jaxmc
+from jaxmc.automatic.methods import Methods, Options
+from jaxmc.automatic.plan import Method
+from jaxmc.runtime import streams
+from jaxmc.tempering import smc
 
 pytestmark = pytest.mark.slow
 
@@ -75,6 +79,24 @@ def test_moves_on_the_marginal_mend_a_proposal_that_is_too_narrow():
     result = jaxmc.smc(key(), target, 4_000, proposal=narrow)
     assert_mean(np.log(result.samples["b"][..., 0]), mean, sd, result.ess)
     assert_evidence(result, log_evidence)
+
+
+@pytest.mark.study
+def test_particles_that_are_only_too_few_are_doubled(monkeypatch):
+    temper, counts = smc.temper, []
+
+    def short_at_first(*args):
+        counts.append(args[-2])
+        result = temper(*args)
+        return result._replace(ess=result.ess / 4) if len(counts) == 1 else result
+
+    monkeypatch.setattr(smc, "temper", short_at_first)
+    target, mean, sd, _ = walks_case(1)
+    methods = Methods(streams.fixed(), target, None, Options(4_000, None, 10**7))
+    methods.run(Method.NESTED, 10**7)
+    result = methods.run(Method.MARGINAL, 10**7).outcome
+    assert counts == [4_096, 8_192] and result.ess > 2_000
+    assert_mean(np.log(result.samples["b"][..., 0]), mean, sd, result.ess)
 
 
 def test_effects_that_round_to_their_mean_do_not_pass_for_mass():
