@@ -184,6 +184,6 @@ def _as_result(tried: list[Tried], target: Target, otherwise: Problem = NONE) ->
 def first_choice(stream: Stream, target: Target, init: Any, options: Options) -> Draws:
     """For a traced call, which cannot know whether to go on to a second method."""
     methods = Methods(stream, target, refits.points_from(stream, target, init, 1), options)
-    steps = plan(Structure.of(target))
+    steps = (step for step in plan(Structure.of(target)) if step.is_due(NONE))
     outcomes = (methods.run(step.method, options.budget).outcome for step in steps)
     return deliver(next(each for each in outcomes if isinstance(each, Draws)))

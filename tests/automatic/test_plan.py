@@ -73,8 +73,8 @@ def test_a_site_that_shapes_a_covariance_is_no_field():
 
 
 def test_the_structure_of_a_model():
-    assert Structure.of(conjugate()) == Structure(1)
-    assert Structure.of(jaxmc.from_numpyro(counts, np.arange(30))) == Structure(31, True, True)
+    assert Structure.of(conjugate()) == Structure(1, suits_a_flow=True)
+    assert Structure.of(jaxmc.from_numpyro(counts, np.arange(40))) == Structure(41, True, True)
 
 
 @pytest.mark.slow
