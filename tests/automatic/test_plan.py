@@ -146,7 +146,10 @@ def test_weights_that_are_only_too_few_get_more_proposals(sparse_counts):
 def test_the_budget_bounds_a_field_and_its_draws_are_kept(sparse_counts):
     result = whatever_comes(jaxmc.sample, key(), sparse_counts[1], max_evaluations=6_000)
     assert result.method == "sir" and result.diagnostics.num_proposals <= 6_000
-    assert result.attempts[-1] == "hmc: skipped, for want of budget"
+    assert result.attempts[1:] == (
+        "smc with the field integrated out: skipped, for want of budget",
+        "hmc: skipped, for want of budget",
+    )
     assert says(result, "raise max_evaluations")
 
 
